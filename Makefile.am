@@ -1,0 +1,87 @@
+# The whole build. Each folder adds its own files to the lists below, in its local.mk.
+ACLOCAL_AMFLAGS = -I m4
+
+# Sources of both libraries.
+core_sources =
+# cmocka programs. tests/unit/NAME is built from tests/unit/NAME.c.
+unit_tests =
+# Targets behind `make torture`.
+torture_targets =
+
+bin_PROGRAMS =
+check_PROGRAMS = $(unit_tests)
+EXTRA_PROGRAMS =
+include_HEADERS = include/tmmalloc.h
+pkginclude_HEADERS = include/tmmalloc/base.h
+EXTRA_DIST = LICENSE
+CLEANFILES = $(EXTRA_PROGRAMS)
+
+WARNINGS = -Wall -Wextra -Wshadow -Wundef -Wvla -Wformat=2 -Wwrite-strings -Wpointer-arith \
+	-Wstrict-prototypes -Wmissing-prototypes
+# The compiler must neither drop a call of these nor turn malloc and memset into calloc.
+NO_BUILTINS = -fno-builtin-malloc -fno-builtin-calloc -fno-builtin-realloc -fno-builtin-free \
+	-fno-builtin-aligned_alloc -fno-builtin-posix_memalign
+COMMON_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(NO_BUILTINS) $(SANITIZERS)
+LIBRARY_CFLAGS = $(COMMON_CFLAGS) -fvisibility=hidden -fno-plt
+
+AM_CPPFLAGS = -D_GNU_SOURCE -DTM_VERSION='"$(PACKAGE_VERSION)"' $(TOOL_CPPFLAGS) \
+	-I$(srcdir)/src -I$(srcdir)/include
+AM_CFLAGS = $(COMMON_CFLAGS) $(PROGRAM_SANITIZERS)
+
+# The libraries ------------------------------------------------------------------------------------
+
+noinst_LTLIBRARIES = libcore.la
+libcore_la_SOURCES = $(core_sources)
+libcore_la_CFLAGS = $(LIBRARY_CFLAGS)
+
+# No -Bsymbolic: when a process loads both libraries, every tm_* call must bind to the first.
+# nodelete: threads hold blocks and destructors that point into the library after a dlclose().
+SHARED_LDFLAGS = -version-info 0:0:0 -pthread $(SANITIZERS) -Wl,-z,now -Wl,-z,nodelete \
+	-Wl,--version-script=$(srcdir)/src/tmmalloc.map
+EXTRA_DIST += src/tmmalloc.map
+
+lib_LTLIBRARIES = libtmmalloc_core.la
+libtmmalloc_core_la_SOURCES =
+libtmmalloc_core_la_LIBADD = libcore.la
+libtmmalloc_core_la_LDFLAGS = $(SHARED_LDFLAGS)
+EXTRA_libtmmalloc_core_la_DEPENDENCIES = src/tmmalloc.map
+
+# The archives hold the core as one object, so that a program which uses any of it gets all of it,
+# constructors included. $(MERGE) ARCHIVE makes such an object.
+MERGE = $(CC) $(CFLAGS) -r -nostdlib -o $@ -Wl,--whole-archive
+tmmalloc_core.o: libcore.la
+	$(AM_V_GEN)$(MERGE) .libs/libcore.a
+
+lib_LIBRARIES = libtmmalloc_core.a
+libtmmalloc_core_a_SOURCES =
+libtmmalloc_core_a_LIBADD = tmmalloc_core.o
+
+# The folders --------------------------------------------------------------------------------------
+
+include src/local.mk
+
+include src/queue/local.mk
+
+include src/rc/local.mk
+
+include src/lifetime/local.mk
+
+include src/inspect/local.mk
+
+include preload/local.mk
+
+include contrib/local.mk
+
+include tests/local.mk
+
+# Whole-tree targets -------------------------------------------------------------------------------
+
+.PHONY: torture
+torture: $(torture_targets)
+
+# Private headers, tests and pages are distributed by pattern, so no list has to name them.
+dist-hook:
+	cd $(srcdir) && for folder in src preload contrib tests bench docs; do \
+	    test ! -d $$folder || find $$folder -type f \( -name '*.[ch]' -o -name '*.cc' \
+	        -o -name '*.def' -o -name '*.py' -o -name '*.md' -o -name '*.pml' \); \
+	done | tar -cf - -T - | (cd '$(abs_builddir)' && tar -xf - -C '$(distdir)')

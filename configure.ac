@@ -1,0 +1,40 @@
+AC_INIT([tmmalloc], [0.1.0])
+AC_CONFIG_SRCDIR([include/tmmalloc.h])
+AC_CONFIG_AUX_DIR([build-aux])
+AC_CONFIG_MACRO_DIRS([m4])
+AM_INIT_AUTOMAKE([1.14 foreign subdir-objects no-define tar-ustar -Wall])
+AM_SILENT_RULES([yes])
+
+: "${ARFLAGS=cr}" "${AR_FLAGS=cr}"
+AC_SUBST([ARFLAGS])
+AC_PROG_CC
+AM_PROG_AR
+# Libtool compiles each source once, as PIC. Makefile.am packs those objects into the archives.
+LT_INIT([disable-static])
+
+# TM_SWITCH(name, help, commands if enabled)
+AC_DEFUN([TM_SWITCH], [
+    AC_ARG_ENABLE([$1], [AS_HELP_STRING([--enable-$1], [$2])])
+    AS_IF([test "x$enable_$1" = xyes], [$3])])
+
+# The library is never instrumented by AddressSanitizer: it works inside the memory it poisons.
+TM_SWITCH([asan], [poison memory that is not handed out, for programs built with AddressSanitizer], [
+    TOOL_CPPFLAGS="$TOOL_CPPFLAGS -DTM_ASAN"
+    PROGRAM_SANITIZERS="-fsanitize=address -fno-omit-frame-pointer"])
+TM_SWITCH([ubsan], [build with UndefinedBehaviorSanitizer], [
+    SANITIZERS="$SANITIZERS -fsanitize=undefined -fno-sanitize-recover=undefined"])
+TM_SWITCH([tsan], [build with ThreadSanitizer], [
+    SANITIZERS="$SANITIZERS -fsanitize=thread"])
+TM_SWITCH([valgrind], [describe blocks to Valgrind's memcheck], [
+    AC_CHECK_HEADER([valgrind/memcheck.h], [],
+        [AC_MSG_ERROR([--enable-valgrind needs valgrind/memcheck.h])])
+    TOOL_CPPFLAGS="$TOOL_CPPFLAGS -DTM_VALGRIND"])
+AC_SUBST([TOOL_CPPFLAGS])
+AC_SUBST([SANITIZERS])
+AC_SUBST([PROGRAM_SANITIZERS])
+
+# Part of libc since glibc 2.34.
+AC_SEARCH_LIBS([dlsym], [dl])
+
+AC_CONFIG_FILES([Makefile])
+AC_OUTPUT

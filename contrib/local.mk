@@ -1,0 +1,1 @@
+# The tmmalloc command and integrations.

@@ -1,0 +1,1 @@
+# libtmmalloc: the core plus the interposer.

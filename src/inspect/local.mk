@@ -1,0 +1,1 @@
+# Statistics, the profile and the leak report.

@@ -1,0 +1,1 @@
+# Regions, object pools and epoch reclamation.

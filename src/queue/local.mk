@@ -1,0 +1,1 @@
+# Deferred-free queues.
