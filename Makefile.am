@@ -24,8 +24,8 @@ NO_BUILTINS = -fno-builtin-malloc -fno-builtin-calloc -fno-builtin-realloc -fno-
 COMMON_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(NO_BUILTINS) $(SANITIZERS)
 LIBRARY_CFLAGS = $(COMMON_CFLAGS) -fvisibility=hidden -fno-plt
 
-AM_CPPFLAGS = -D_GNU_SOURCE -DTM_VERSION='"$(PACKAGE_VERSION)"' $(TOOL_CPPFLAGS) \
-	-I$(srcdir)/src -I$(srcdir)/include
+DEFINES = -D_GNU_SOURCE -DTM_VERSION='"$(PACKAGE_VERSION)"' $(TOOL_CPPFLAGS)
+AM_CPPFLAGS = $(DEFINES) -I$(srcdir)/src -I$(srcdir)/include
 AM_CFLAGS = $(COMMON_CFLAGS) $(PROGRAM_SANITIZERS)
 
 # The libraries ------------------------------------------------------------------------------------

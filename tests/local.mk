@@ -17,9 +17,9 @@ tmmalloc_debug.o: libdebug.a
 	$(AM_V_GEN)$(MERGE) libdebug.a
 
 PYTEST = /usr/bin/python3 -B -m pytest
-EXTRA_DIST += tests/run-unit tests/pytest.ini
+EXTRA_DIST += bootstrap tests/lint tests/run-unit tests/pytest.ini
 
-.PHONY: check-unit check-programs
+.PHONY: check-unit check-programs lint
 check-local: check-unit check-programs
 
 check-unit: $(unit_tests)
@@ -28,3 +28,7 @@ check-unit: $(unit_tests)
 # PYTEST_FLAGS='-k fork' selects tests.
 check-programs: all
 	@TM_BUILD_DIR='$(abs_builddir)' CC='$(CC)' $(PYTEST) $(srcdir)/tests $(PYTEST_FLAGS)
+
+# FILES='src/os/text.c' selects files.
+lint:
+	@$(srcdir)/tests/lint $(FILES) -- $(DEFINES) $(command_defines) $(COMMON_CFLAGS)
