@@ -72,6 +72,10 @@ include preload/local.mk
 
 include contrib/local.mk
 
+include contrib/measure/local.mk
+
+include bench/local.mk
+
 include tests/local.mk
 
 # Whole-tree targets -------------------------------------------------------------------------------

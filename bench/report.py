@@ -1,0 +1,144 @@
+"""Turn a results folder's JSON into Markdown tables."""
+
+import json
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tmmalloc_tools.allocators import BASELINE, Failure
+from tmmalloc_tools.measure import aligned, figure
+
+Workloads = dict[str, dict[str, list[dict[str, Any]]]]  # workload, allocator, round, figure
+Table = dict[str, dict[str, float]]  # workload, allocator
+
+# The plain tables of each section, as (figure, title).
+TABLES = {
+    "micro": [("ns", "Nanoseconds an operation")],
+    "speed": [("seconds", "Seconds"), ("peak_mib", "Peak resident MiB")],
+    "programs": [("seconds", "Seconds"), ("peak_mib", "Peak resident MiB")],
+    "latency": [
+        ("worst_us", "Slowest call, noise removed, µs"),
+        ("seen_us", "Slowest call of the calmest run, µs"),
+        ("p9999_us", "99.99th percentile, noise removed, µs"),
+    ],
+    "footprint": [("resident_mib", "Resident MiB at the end")],
+    "threads": [("seconds", "Seconds"), ("peak_mib", "Peak resident MiB")],
+}
+
+
+@dataclass(frozen=True)
+class Results:
+    """One section's."""
+
+    workloads: Workloads
+    machines: list[str]
+
+    def table(self, key: str, pick: Callable[[list[float]], float] = min) -> Table:
+        return {
+            workload: {name: pick([run[key] for run in runs]) for name, runs in row.items()}
+            for workload, row in self.workloads.items()
+        }
+
+
+def read_section(path: Path) -> dict[str, Any]:
+    try:
+        saved: dict[str, Any] = json.loads(path.read_text())
+        if all(entry["runs"] and entry["conditions"]["machine"] for entry in saved.values()):
+            return saved
+    except (ValueError, LookupError, TypeError, AttributeError):
+        pass
+    raise Failure(f"{path} does not hold this suite's results: move it away")
+
+
+def load(folder: Path, sections: list[str]) -> dict[str, Results]:
+    results = {}
+    for section in sections:
+        if (path := folder / f"{section}.json").exists():
+            saved = read_section(path)
+            machines = sorted({entry["conditions"]["machine"] for entry in saved.values()})
+            results[section] = Results({row: e["runs"] for row, e in saved.items()}, machines)
+    if not results:
+        raise Failure(f"there are no results in {folder}")
+    return results
+
+
+def columns(table: dict[str, Any]) -> list[str]:
+    return list(dict.fromkeys(name for row in table.values() for name in row))
+
+
+def relative(table: Table) -> Table:
+    """The rows that have a figure for the baseline, divided by it."""
+    return {
+        workload: {name: value / row[BASELINE] for name, value in row.items()}
+        for workload, row in table.items()
+        if row.get(BASELINE)
+    }
+
+
+def geometric_means(table: Table) -> dict[str, float]:
+    """Against the baseline. An allocator that lacks one of the baseline's rows has none."""
+    rows = relative(table)
+    return {
+        name: statistics.geometric_mean(row[name] for row in rows.values())
+        for name in columns(rows)
+        if all(row.get(name) for row in rows.values())
+    }
+
+
+def render(title: str, table: Table) -> str:
+    names = columns(table)
+    rows = [[title, *names]]
+    for label, row in table.items():
+        rows.append([label, *(figure(row[name]) if name in row else "" for name in names)])
+    head, *body = aligned(rows)
+    rule = ["-" * len(head[0]), *("-" * (len(cell) - 1) + ":" for cell in head[1:])]
+    return "\n".join(f"| {' | '.join(row)} |" for row in [head, rule, *body])
+
+
+def plain_table(results: Results, key: str, title: str) -> str:
+    table = results.table(key)
+    table[f"geometric mean against {BASELINE}"] = geometric_means(table)
+    spreads = results.table(key, lambda values: max(values) / min(values) - 1)
+    if key in ("seconds", "ns") and any(any(row.values()) for row in spreads.values()):
+        table["typical spread of the rounds, %"] = {
+            name: 100 * statistics.median(row[name] for row in spreads.values() if name in row)
+            for name in columns(spreads)
+        }
+    return render(title, {label: row for label, row in table.items() if row})
+
+
+def scaling_table(results: Results) -> Table:
+    seconds = results.table("seconds")
+    return {
+        kind: {name: few[name] / many[name] for name in few if name in many}
+        for kind in ("private", "shared")
+        if (few := seconds.get(f"{kind}-2")) and (many := seconds.get(f"{kind}-64"))
+    }
+
+
+def startup_table(results: Results) -> Table:
+    seconds = results.table("seconds", statistics.median)["true"]
+    return {
+        "µs": {name: value * 1e6 for name, value in seconds.items()},
+        "µs added": {name: (value - seconds[BASELINE]) * 1e6 for name, value in seconds.items()},
+        "peak resident MiB": results.table("peak_mib", statistics.median)["true"],
+    }
+
+
+def markdown(sections: dict[str, Results]) -> str:
+    machines = sorted({machine for results in sections.values() for machine in results.machines})
+    parts = [f"Measured on {'; '.join(machines)}. A figure is the lowest of its rounds."]
+    for section, results in sections.items():
+        parts.append(f"## {section}")
+        parts += [plain_table(results, key, title) for key, title in TABLES.get(section, [])]
+        if section == "footprint":
+            live = results.table("live_mib")
+            amounts = (f"{workload} {figure(row[BASELINE])}" for workload, row in live.items())
+            parts.append(f"MiB still in use at the end: {', '.join(amounts)}.")
+        elif section == "threads" and (scaling := scaling_table(results)):
+            parts.append(render("Throughput of 64 threads against 2", scaling))
+        elif section == "startup":
+            parts.append(render("/bin/true, medians", startup_table(results)))
+    return "\n\n".join(parts) + "\n"
