@@ -16,7 +16,7 @@ from typing import Any
 
 import report
 from sections import SECTIONS, Job, Setup
-from tmmalloc_tools.allocators import SPEC, Allocator, Failure, choose
+from tmmalloc_tools.allocators import PEERS, SPEC, Allocator, Failure, choose
 from tmmalloc_tools.measure import Meter, in_turn, positive, strays
 
 
@@ -97,6 +97,8 @@ def measure(args: argparse.Namespace, scratch: Path) -> list[str]:
     """Run what was asked for, and give a message for each job that failed."""
     library = str(args.build / ".libs/libtmmalloc.so")
     allocators, meter = choose(library, args.specs, not args.no_peers), Meter(library, scratch)
+    for peer in () if args.no_peers else PEERS.keys() - {a.name for a in allocators}:
+        print(f"bench: {peer} is not installed, and is left out", file=sys.stderr)
     conditions = {
         "machine": machine(),
         "scale": args.scale,

@@ -121,7 +121,9 @@ def test_each_new_and_delete_is_timed_once_under_every_allocator(program, librar
         _, histogram = meter.time_calls(measure.Command([str(churn), str(count)]), allocator)
         return sum(calls for _, calls in histogram)
 
-    for allocator in allocators.choose(str(library), [], with_peers=True):
+    chosen = allocators.choose(str(library), [], with_peers=True)
+    assert [a.name for a in chosen] == ["glibc", "jemalloc", "mimalloc", "tcmalloc", "tmmalloc"]
+    for allocator in chosen:
         assert calls(allocator, 1001) - calls(allocator, 1) == 6000, allocator.name
 
 

@@ -1,11 +1,10 @@
-/* threads.c: seconds for the same work, over the same number of blocks, split among 2 or 64
- * threads. */
+/* threads.c: seconds for the same amount of work, split among 2 or 64 threads. */
 #include "common.h"
 #include <stdatomic.h>
 
-enum { SLOTS = 1 << 14, MAX_THREADS = 64 };
+enum { MAX_THREADS = 64, OWN_SLOTS = 1024, SLOTS = MAX_THREADS * OWN_SLOTS };
 
-static void *_Atomic slots[SLOTS];
+static _Alignas(128) void *_Atomic slots[SLOTS];
 static pthread_barrier_t start_line;
 
 struct share {
@@ -39,8 +38,8 @@ static void run(size_t threads, size_t reach, size_t rounds) {
 }
 
 /* Every thread frees only what it allocated. */
-static void private_2(void) { run(2, SLOTS / 2, 40000000); }
-static void private_64(void) { run(64, SLOTS / 64, 40000000); }
+static void private_2(void) { run(2, OWN_SLOTS, 40000000); }
+static void private_64(void) { run(64, OWN_SLOTS, 40000000); }
 
 /* Any thread frees any block. */
 static void shared_2(void) { run(2, SLOTS, 8000000); }

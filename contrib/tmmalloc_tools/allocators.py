@@ -55,23 +55,30 @@ def parse(spec: str) -> Allocator:
     )
 
 
-def installed_peers() -> list[Allocator]:
-    """The well-known allocators in the loader's cache that suit this machine's libc."""
+def architecture(path: str) -> bytes:
+    """An ELF file's word size, byte order and machine."""
+    with open(path, "rb") as file:
+        header = file.read(20)
+    return header[4:6] + header[18:]
+
+
+def installed_peers(like: str) -> list[Allocator]:
+    """The well-known allocators in the loader's cache that have the architecture of `like`."""
     ldconfig = shutil.which("ldconfig", path=os.environ.get("PATH", "") + ":/sbin:/usr/sbin")
-    listing = (
-        subprocess.run([ldconfig, "-p"], capture_output=True, text=True).stdout if ldconfig else ""
-    )
-    entries = re.findall(r"^\s+(\S+) \(([^)]*?)(?:, OS ABI.*)?\) => (.+)$", listing, re.MULTILINE)
-    native = next((abi for soname, abi, _ in entries if soname == "libc.so.6"), None)
+    if not ldconfig:
+        return []
+    listing = subprocess.run([ldconfig, "-p"], capture_output=True, text=True).stdout
     found = []
     for name, stem in PEERS.items():
-        paths = [path for soname, abi, path in entries if soname.startswith(stem) and abi == native]
-        found += [Allocator(name, path) for path in paths[:1]]
+        paths = filter(os.path.isfile, re.findall(rf"^\s+{stem}.* => (.+)$", listing, re.M))
+        suitable = [path for path in paths if architecture(path) == architecture(like)]
+        found += [Allocator(name, path) for path in suitable[:1]]
     return found
 
 
 def choose(library: str, specs: list[str], with_peers: bool) -> list[Allocator]:
     """The baseline, the peers, tmmalloc, then those the user named. A repeated name replaces."""
-    chosen = [Allocator(BASELINE), *(installed_peers() if with_peers else [])]
-    chosen += [Allocator("tmmalloc", preloadable(library)), *map(parse, specs)]
+    ours = Allocator("tmmalloc", preloadable(library))
+    peers = installed_peers(like=library) if with_peers else []
+    chosen = [Allocator(BASELINE), *peers, ours, *map(parse, specs)]
     return list({allocator.name: allocator for allocator in chosen}.values())

@@ -3,6 +3,7 @@
 import argparse
 import os
 import shutil
+import signal
 import statistics
 import sys
 import tempfile
@@ -253,6 +254,7 @@ def main(argv: list[str]) -> int:
         exists = "/" in args.command[0] and os.path.exists(args.command[0])
         say(f"{args.command[0]}: " + ("not an executable file" if exists else "no such program"))
         return 126 if exists else 127
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the scratch files go
     try:
         if not (library := os.environ.get("TM_LIBRARY")):
             raise Failure("TM_LIBRARY must name libtmmalloc.so; the tmmalloc command sets it")
