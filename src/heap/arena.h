@@ -1,0 +1,41 @@
+/* arena.h: one arena: its try-lock, and serving and taking back blocks of every kind. */
+#ifndef TM_HEAP_ARENA_H
+#define TM_HEAP_ARENA_H
+
+#include "heap/types.h"
+
+/* One attempt. An arena that was busy at a fork stays busy in the child for good, which is all that
+ * it takes to make fork safe. */
+TM_INLINE bool tm_arena_try(struct tm_arena *arena) {
+    TM_STEP();
+    unsigned nobody = 0;
+    return atomic_compare_exchange_strong_explicit(&arena->lock, &nobody, tm_current_generation(),
+                                                   memory_order_acquire, memory_order_relaxed);
+}
+
+TM_INLINE void tm_arena_unlock(struct tm_arena *arena) {
+    atomic_store_explicit(&arena->lock, 0, memory_order_release);
+}
+
+/* For bulk work only: keep trying for a while. False if the arena is frozen or stays busy. */
+bool tm_arena_insist(struct tm_arena *arena);
+
+/* Add an arena to heap, and return it locked. NULL if there is no memory or no slot for it. */
+struct tm_arena *tm_arena_create(struct tm_heap *heap);
+
+/* The arena of any block. */
+struct tm_arena *tm_arena_of(const void *block);
+
+/* Return up to TM_BATCH marked blocks to their arenas, of whatever heaps. The blocks of a busy
+ * arena go on its pending list. Scrambles the array. The caller holds no lock. */
+void tm_arena_give(void **blocks, unsigned count);
+
+/* For the rest, the caller holds the lock. */
+
+/* Serve a request, and return how many blocks it got. Those for a slab class come marked. */
+unsigned tm_arena_serve(struct tm_arena *arena, struct tm_request *request, enum tm_reach reach);
+
+/* Free up to TM_BATCH pending blocks. False if none could be had. */
+bool tm_arena_drain(struct tm_arena *arena);
+
+#endif

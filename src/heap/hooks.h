@@ -1,0 +1,46 @@
+/* hooks.h: how the layers above hear of thread exits, forks and sampled allocations. */
+#ifndef TM_HEAP_HOOKS_H
+#define TM_HEAP_HOOKS_H
+
+#include "heap/types.h"
+
+enum tm_event {
+    /* In the exiting thread, before its cache is given up, and again in a later round of thread
+     * destructors if tm_thread_expect_exit() is called meanwhile. Not for the process's exit. */
+    TM_EVENT_THREAD_EXIT,
+    /* In the child of a fork, once the heap is ready. */
+    TM_EVENT_FORK_CHILD,
+    TM_EVENTS,
+};
+
+/* Have hook called at each such event, for good. For constructors; a few hooks an event. */
+void tm_hook_add(enum tm_event event, void (*hook)(void));
+void tm_hooks_run(enum tm_event event);
+
+/* A watcher stands in for the heap on some of the program's allocations, or on all. It gets its
+ * blocks from tm_alloc() with the type TM_WATCHED, and returns them through tm_release(). */
+struct tm_watcher {
+    /* How many more bytes the calling thread may allocate unwatched, at size + 1 for a block.
+     * 0 hands the watcher the very next one. */
+    size_t (*gap)(void);
+    /* As tm_alloc(). To pass on a block, as when it is re-entered, it asks for a plain one. */
+    void *(*alloc)(struct tm_heap *heap, size_t size, size_t alignment, bool zeroed);
+    /* For a TM_WATCHED block, given its usable bytes: what the program may use of them, */
+    size_t (*usable_size)(const void *block, size_t usable);
+    /* its resizing without a copy (NULL has the heap allocate, copy and free instead), */
+    void *(*resize)(void *block, size_t usable, size_t size);
+    /* and its free. */
+    void (*free)(void *block, size_t usable);
+};
+
+/* Set once, with release; read with acquire. Each thread notices at its next slow allocation. */
+extern TM_HIDDEN const struct tm_watcher *_Atomic tm_watcher;
+
+TM_INLINE const struct tm_watcher *tm_current_watcher(void) {
+    return atomic_load_explicit(&tm_watcher, memory_order_acquire);
+}
+
+/* Install the process's one watcher. It applies to the calling thread at once. */
+void tm_watch(const struct tm_watcher *watcher);
+
+#endif

@@ -1,0 +1,70 @@
+/* self.h: what each thread has to itself: a few words of thread-local data, and its cache. */
+#ifndef TM_HEAP_SELF_H
+#define TM_HEAP_SELF_H
+
+#include "heap/types.h"
+
+#include <pthread.h>
+
+/* A stack of marked free blocks of one class. Any thread's blocks may end up here. */
+struct tm_bin {
+    void **slots;
+    _Atomic uint32_t count; /* relaxed: other threads read it for statistics only */
+    uint32_t capacity;      /* 0 until the class is used enough */
+    uint32_t reciprocal;    /* of the class's size */
+    uint16_t room;          /* the length of slots */
+    uint8_t pressure;       /* slow calls since the capacity last grew */
+    uint8_t misses;         /* in a row, with no free of this class in between */
+};
+
+/* One word for each layer above, kept for the cache's later owners. Zero at first. */
+enum tm_attachment { TM_ATTACH_RC, TM_ATTACH_EPOCH, TM_ATTACH_INSPECT, TM_ATTACHMENTS };
+
+/* A thread's cache. It is never freed: it passes to a later thread, and stays in its arena's list
+ * of caches, so that any thread can go over all of them without a lock. */
+struct tm_cache {
+    /* The owner only. */
+    struct tm_bin bins[TM_CLASSES];
+    size_t capacity_bytes; /* summed over the bins; at most the option thread_cache */
+    struct tm_arena *home;
+    uint64_t aged_at;
+    unsigned aging;         /* how far the current round of aging has come; 0 between rounds */
+    unsigned flushes_heard; /* see tm_cache_ask_all_to_flush() */
+
+    struct tm_cache *next; /* written once, before the cache is listed */
+    /* That of the owner, or 0 without one. An earlier one means that it vanished in a fork.
+     * Relaxed: owner orders the hand-over. */
+    _Atomic unsigned generation;
+    /* Held by the owner for life, and only ever tried. It is robust, so the kernel frees the cache
+     * of a thread whose first call came too late for the exit handler to run. */
+    pthread_mutex_t owner;
+    void *_Atomic attachments[TM_ATTACHMENTS];
+};
+
+struct tm_self {
+    struct tm_cache *cache; /* NULL before the first call, and after the exit handler */
+    /* Each allocation costs (size & weigh) + 1 of credit, and the one that cannot pay takes the
+     * slow path, which does chores and sampling. weigh is 0 unless there is a watcher. credit is 0
+     * without a cache and while there is a route, so the fast path tests for neither. */
+    ptrdiff_t credit;
+    size_t weigh;
+    size_t beyond;         /* how much more than credit until the next sample */
+    struct tm_heap *route; /* where plain allocations go, if not to the process heap */
+    int patience;          /* credit for the slow calls that are not plain allocations */
+    unsigned lender;       /* the arena that served last in place of the home */
+    unsigned chore_cursor;
+    uint32_t chores_at; /* low bits of the time of the last chores */
+    bool exited;
+};
+
+extern TM_HIDDEN TM_THREAD_LOCAL struct tm_self tm_self;
+
+TM_INLINE uint32_t tm_bin_count(const struct tm_bin *bin) {
+    return atomic_load_explicit((_Atomic uint32_t *)&bin->count, memory_order_relaxed);
+}
+
+TM_INLINE void tm_bin_set_count(struct tm_bin *bin, uint32_t count) {
+    atomic_store_explicit(&bin->count, count, memory_order_relaxed);
+}
+
+#endif

@@ -1,0 +1,32 @@
+/* source.h: where a heap's memory comes from (its stock, then the kernel), and the account of it.
+ */
+#ifndef TM_HEAP_SOURCE_H
+#define TM_HEAP_SOURCE_H
+
+#include "heap/types.h"
+
+#define TM_HUGE_PAGE (2 * TM_MIB)
+
+/* What the sizes of all mappings are a multiple of. */
+TM_INLINE size_t tm_source_unit(void) { return tm_max(TM_GRANULE, tm_os.page_size); }
+
+/* Count bytes as committed. False, with nothing counted, if that would pass a limit. */
+bool tm_source_charge(struct tm_heap *heap, size_t bytes);
+void tm_source_refund(struct tm_heap *heap, size_t bytes);
+
+/* Count a change in the mapped bytes that did not come about through this file. */
+void tm_source_count_mapped(struct tm_heap *heap, size_t added, size_t removed);
+
+/* Take at least bytes from the heap's stock: resident, and not zero. Empty on failure. */
+struct tm_span tm_source_take(struct tm_heap *heap, size_t bytes);
+
+/* Map fresh pages if the heap may, as tm_os_map() does, with the page map prepared. */
+char *tm_source_map(struct tm_heap *heap, size_t bytes, size_t alignment, size_t lead);
+
+/* Return memory to where it came from. False if the kernel refused. */
+bool tm_source_give(struct tm_heap *heap, char *start, size_t bytes);
+
+/* Put back the page map's entries for memory that is about to be returned. */
+void tm_source_unmark(struct tm_heap *heap, char *start, size_t bytes);
+
+#endif
