@@ -33,11 +33,13 @@ def speed(results: Results, colours: Colours) -> Any:
         lefts = [group - 0.4 + place * width for group in range(len(rows))]
         heights = [row.get(name, math.nan) for row in rows.values()]
         bars = axes.bar(lefts, heights, width, align="edge", color=colours[name], label=name)
-        axes.bar_label(bars, fmt="%.2f", fontsize=7, rotation=90, padding=2)
+        backing = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
+        axes.bar_label(bars, fmt="%.2f", fontsize=7, rotation=90, padding=3, bbox=backing)
     axes.axhline(1, color=colours[BASELINE], linestyle="--", label=BASELINE, zorder=0)
     axes.set_xticks(range(len(rows)), list(rows))
     axes.set_ylabel(f"time against {BASELINE} (lower is better)")
-    axes.margins(x=0.01, y=0.1)
+    axes.set_xlim(-0.5, len(rows) - 0.5)
+    axes.margins(y=0.1)
     return figure
 
 
@@ -94,6 +96,6 @@ def draw(sections: dict[str, Results], folder: Path) -> None:
         for axes in figure.axes:
             axes.spines[["top", "right"]].set_visible(False)
             keys |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels())}
-        figure.suptitle(" ")  # keeps a strip free for the legend
+        figure.suptitle(" ", fontsize=24)  # keeps a strip free for the legend
         figure.legend(keys.values(), keys, loc="upper center", ncol=len(keys), frameon=False)
         figure.savefig(folder / f"{section}.png", dpi=110)

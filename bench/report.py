@@ -33,7 +33,15 @@ class Results:
     """One section's."""
 
     workloads: Workloads
-    machines: list[str]
+    machines: set[str]
+    scales: set[float]
+
+    def settings(self) -> str:
+        rounds = {len(runs) for row in self.workloads.values() for runs in row.values()}
+        text = f"Rounds: {', '.join(map(str, sorted(rounds)))}."
+        if self.scales != {1}:
+            text += f" Scale: {', '.join(map(str, sorted(self.scales)))}."
+        return text
 
     def table(self, key: str, pick: Callable[[list[float]], float] = min) -> Table:
         return {
@@ -45,7 +53,7 @@ class Results:
 def read_section(path: Path) -> dict[str, Any]:
     try:
         saved: dict[str, Any] = json.loads(path.read_text())
-        if all(entry["runs"] and entry["conditions"]["machine"] for entry in saved.values()):
+        if all(e["runs"] and {"machine", "scale"} <= set(e["conditions"]) for e in saved.values()):
             return saved
     except (ValueError, LookupError, TypeError, AttributeError):
         pass
@@ -57,8 +65,11 @@ def load(folder: Path, sections: list[str]) -> dict[str, Results]:
     for section in sections:
         if (path := folder / f"{section}.json").exists():
             saved = read_section(path)
-            machines = sorted({entry["conditions"]["machine"] for entry in saved.values()})
-            results[section] = Results({row: e["runs"] for row, e in saved.items()}, machines)
+            results[section] = Results(
+                {workload: entry["runs"] for workload, entry in saved.items()},
+                {entry["conditions"]["machine"] for entry in saved.values()},
+                {entry["conditions"]["scale"] for entry in saved.values()},
+            )
     if not results:
         raise Failure(f"there are no results in {folder}")
     return results
@@ -131,7 +142,7 @@ def markdown(sections: dict[str, Results]) -> str:
     machines = sorted({machine for results in sections.values() for machine in results.machines})
     parts = [f"Measured on {'; '.join(machines)}. A figure is the lowest of its rounds."]
     for section, results in sections.items():
-        parts.append(f"## {section}")
+        parts += [f"## {section}", results.settings()]
         parts += [plain_table(results, key, title) for key, title in TABLES.get(section, [])]
         if section == "footprint":
             live = results.table("live_mib")

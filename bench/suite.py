@@ -124,7 +124,8 @@ def measure(args: argparse.Namespace, scratch: Path) -> list[str]:
 def publish(args: argparse.Namespace) -> None:
     results = report.load(args.results, list(SECTIONS))
     (args.results / "report.md").write_text(report.markdown(results))
-    print(report.markdown({name: results[name] for name in args.sections if name in results}))
+    if asked := {name: results[name] for name in args.sections if name in results}:
+        print(report.markdown(asked))
     if not args.no_plots:
         try:
             import plots

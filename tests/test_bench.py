@@ -45,7 +45,7 @@ def test_separate_runs_fill_one_folder(bench, tmp_path):
 def test_the_report_takes_the_lowest_round_and_the_geometric_mean(bench, tmp_path):
     def entry(**seconds):
         rounds = {name: [{"seconds": s, "peak_mib": 1} for s in v] for name, v in seconds.items()}
-        return {"conditions": {"machine": "a box"}, "runs": rounds}
+        return {"conditions": {"machine": "a box", "scale": 1}, "runs": rounds}
 
     saved = {"a": entry(glibc=[4, 5], x=[3, 2], partial=[1]), "b": entry(glibc=[8], x=[1])}
     (tmp_path / "speed.json").write_text(json.dumps(saved))
