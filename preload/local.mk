@@ -1,1 +1,27 @@
 # libtmmalloc: the core plus the interposer.
+
+noinst_LTLIBRARIES += libmalloc.la libnew.la
+libmalloc_la_SOURCES = preload/malloc.c preload/foreign.c preload/tuning.c src/os/probe.c
+libmalloc_la_CFLAGS = $(LIBRARY_CFLAGS)
+# A C++ exception passes through these frames.
+libnew_la_SOURCES = preload/new.c
+libnew_la_CFLAGS = $(LIBRARY_CFLAGS) -fexceptions
+
+lib_LTLIBRARIES += libtmmalloc.la
+libtmmalloc_la_SOURCES = preload/cxx_shared.c
+libtmmalloc_la_CFLAGS = $(libnew_la_CFLAGS)
+libtmmalloc_la_LIBADD = libmalloc.la libnew.la libcore.la
+libtmmalloc_la_LDFLAGS = $(SHARED_LDFLAGS)
+EXTRA_libtmmalloc_la_DEPENDENCIES = src/tmmalloc.map
+
+# malloc's family is one object, so that a static program never needs a part of libc's. The
+# operators are another, so that only a C++ program needs the C++ runtime.
+tmmalloc_malloc.o: libmalloc.la
+	$(AM_V_GEN)$(MERGE) .libs/libmalloc.a
+tmmalloc_new.o: libnew.la
+	$(AM_V_GEN)$(MERGE) .libs/libnew.a
+
+lib_LIBRARIES += libtmmalloc.a
+libtmmalloc_a_SOURCES = preload/cxx_static.c
+libtmmalloc_a_CFLAGS = $(libnew_la_CFLAGS) -fPIC
+libtmmalloc_a_LIBADD = tmmalloc_malloc.o tmmalloc_new.o tmmalloc_core.o
