@@ -75,7 +75,7 @@ def compile_program(build_dir, run, tmp_path_factory):
             compiler = (os.environ.get("CXX", "g++") if source.suffix == ".cc"
                         else os.environ.get("CC", "gcc"))
             shared_dir = build_dir / ".libs"
-            search = ([f"-L{build_dir}"] if static
+            search = ([f"-L{build_dir}"] if static or not link
                       else [f"-L{shared_dir}", f"-Wl,-rpath,{shared_dir}"])
             program = tmp_path_factory.mktemp("program") / source.stem
             run(*compiler.split(), "-O1", "-g", "-Wall", "-Wextra", "-fno-builtin", "-pthread",

@@ -17,9 +17,10 @@ tmmalloc_debug.o: libdebug.a
 	$(AM_V_GEN)$(MERGE) libdebug.a
 
 PYTEST = /usr/bin/python3 -B -m pytest
+RUN_PYTEST = TM_BUILD_DIR='$(abs_builddir)' CC='$(CC)' $(PYTEST)
 EXTRA_DIST += bootstrap tests/lint tests/run-unit tests/pytest.ini
 
-.PHONY: check-unit check-programs lint
+.PHONY: check-unit check-programs torture-real-programs lint
 check-local: check-unit check-programs
 
 check-unit: $(unit_tests)
@@ -27,7 +28,11 @@ check-unit: $(unit_tests)
 
 # PYTEST_FLAGS='-k fork' selects tests.
 check-programs: all
-	@TM_BUILD_DIR='$(abs_builddir)' CC='$(CC)' $(PYTEST) $(srcdir)/tests $(PYTEST_FLAGS)
+	@$(RUN_PYTEST) $(srcdir)/tests $(PYTEST_FLAGS)
+
+torture_targets += torture-real-programs
+torture-real-programs: all
+	@TM_TORTURE=1 $(RUN_PYTEST) $(srcdir)/tests/test_real_programs.py
 
 # FILES='src/os/text.c' selects files.
 lint:
