@@ -98,12 +98,13 @@ class Section:
     rounds: int
     quick_rounds: int = 1
     quick_jobs: tuple[str, ...] = ()  # empty: all of them
+    scales: bool = False  # whether --scale changes its work
 
 
 SECTIONS = {
-    "micro": Section(micro, 3),
+    "micro": Section(micro, 3, scales=True),
     "speed": Section(workloads("speed"), 3, quick_jobs=("trees", "small", "pipeline", "regrow")),
-    "programs": Section(programs, 5),
+    "programs": Section(programs, 5, scales=True),
     "latency": Section(workloads("latency"), 1, quick_jobs=("teardown",)),
     "footprint": Section(workloads("footprint"), 1, quick_jobs=("tiny", "cache", "drift")),
     "threads": Section(workloads("threads"), 3, quick_jobs=("private-2", "private-64")),

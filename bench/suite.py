@@ -99,9 +99,8 @@ def measure(args: argparse.Namespace, scratch: Path) -> list[str]:
     allocators, meter = choose(library, args.specs, not args.no_peers), Meter(library, scratch)
     for peer in () if args.no_peers else PEERS.keys() - {a.name for a in allocators}:
         print(f"bench: {peer} is not installed, and is left out", file=sys.stderr)
-    conditions = {
+    conditions: dict[str, Any] = {
         "machine": machine(),
-        "scale": args.scale,
         "allocators": {allocator.name: allocator.environment() for allocator in allocators},
     }
     args.results.mkdir(parents=True, exist_ok=True)
@@ -111,6 +110,7 @@ def measure(args: argparse.Namespace, scratch: Path) -> list[str]:
         section = SECTIONS[name]
         only = args.only or (section.quick_jobs if args.quick else ())
         rounds = args.rounds or (section.quick_rounds if args.quick else section.rounds)
+        conditions["scale"] = args.scale if section.scales else 1
         for job in section.jobs(Setup(args.build.absolute() / "bench", scratch, args.scale, only)):
             seen.add(job.name)
             try:

@@ -8,6 +8,7 @@ import pytest
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "contrib"))
 from tmmalloc_tools import allocators, measure  # noqa: E402
+from tmmalloc_tools.compare import verdict  # noqa: E402
 
 ON_TMMALLOC = 'case "$LD_PRELOAD" in *tmmalloc*) {};; esac'
 
@@ -135,6 +136,14 @@ def test_buckets_are_exact_for_short_times_and_then_a_thirty_second_wide():
 def test_a_quantile_is_the_time_of_the_call_at_that_rank():
     histogram = [(20, 9998), (500, 1), (9000, 1)]
     assert [measure.quantile(histogram, f) for f in (0.5, 0.9999, 1)] == [20, 500, 9000]
+
+
+def test_the_verdict_needs_five_rounds_and_a_difference_beyond_noise():
+    baseline = [8, 9, 10, 11, 12]
+    assert verdict([3, 4, 5, 6, 7], baseline) == "-50.0%, faster"
+    assert verdict([13, 14, 15, 16, 17], baseline) == "+50.0%, slower"
+    assert verdict([9, 10, 11, 12, 13], baseline) == "+10.0%, within noise"
+    assert verdict([20], [10]) == "+100.0%"
 
 
 def test_only_samples_that_are_apart_differ():

@@ -38,12 +38,12 @@ static void run(size_t threads, size_t reach, size_t rounds) {
 }
 
 /* Every thread frees only what it allocated. */
-static void private_2(void) { run(2, OWN_SLOTS, 40000000); }
-static void private_64(void) { run(64, OWN_SLOTS, 40000000); }
+static void private_2(void) { run(2, OWN_SLOTS, 120000000); }
+static void private_64(void) { run(64, OWN_SLOTS, 120000000); }
 
 /* Any thread frees any block. */
-static void shared_2(void) { run(2, SLOTS, 8000000); }
-static void shared_64(void) { run(64, SLOTS, 8000000); }
+static void shared_2(void) { run(2, SLOTS, 24000000); }
+static void shared_64(void) { run(64, SLOTS, 24000000); }
 
 static const struct workload workloads[] = {
     {"private-2", private_2},

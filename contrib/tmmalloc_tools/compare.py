@@ -195,9 +195,10 @@ def duration(seconds: float) -> str:
 
 def verdict(these: list[float], baseline: list[float]) -> str:
     change = statistics.median(these) / statistics.median(baseline) - 1
-    return f"{change:+.1%}, " + (
-        "within noise" if not differ(these, baseline) else "slower" if change > 0 else "faster"
-    )
+    if len(these) < MIN_ROUNDS:
+        return f"{change:+.1%}"
+    direction = "slower" if change > 0 else "faster"
+    return f"{change:+.1%}, {direction if differ(these, baseline) else 'within noise'}"
 
 
 def table(results: dict[str, Result], latency: bool) -> str:
