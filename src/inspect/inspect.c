@@ -1,0 +1,37 @@
+/* inspect.c: the public walk and check, over heap/walk.h. */
+#include "tmmalloc/inspect.h"
+
+#include "heap/hooks.h"
+#include "heap/walk.h"
+#include "os/text.h"
+
+#include <errno.h>
+
+struct caller {
+    tm_visitor *visit;
+    void *context;
+};
+
+static bool pass_on(const struct tm_live *live, void *context) {
+    const struct caller *caller = context;
+    size_t size = live->type == TM_WATCHED
+                      ? tm_current_watcher()->usable_size(live->block, live->usable)
+                      : live->usable;
+    return caller->visit(live->block, size, live->type == TM_COUNTED, caller->context);
+}
+
+bool tm_walk(struct tm_heap *heap, tm_visitor *visit, void *context) {
+    enum tm_walk_end end = tm_walk_live(heap ? heap : &tm_process_heap, false, pass_on,
+                                        &(struct caller){visit, context});
+    if (end != TM_WALK_DONE)
+        errno = end == TM_WALK_STOPPED ? ECANCELED : end == TM_WALK_BUSY ? EBUSY : EFAULT;
+    return end == TM_WALK_DONE;
+}
+
+bool tm_verify(struct tm_heap *heap) {
+    const void *where;
+    const char *damage = tm_find_damage(heap ? heap : &tm_process_heap, &where);
+    if (damage)
+        tm_warn("the heap is damaged: %s, at %p", damage, where);
+    return !damage;
+}
