@@ -78,6 +78,8 @@ include bench/local.mk
 
 include tests/local.mk
 
+include tests/core.mk
+
 # Whole-tree targets -------------------------------------------------------------------------------
 
 .PHONY: torture

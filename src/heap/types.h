@@ -13,6 +13,8 @@
 #include "os/os.h"
 #include "pool/tlsf.h"
 
+#include <limits.h>
+
 /* The most blocks that one call moves between a cache and the arenas, or takes off a pending list.
  */
 enum { TM_BATCH = 64 };

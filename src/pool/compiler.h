@@ -2,7 +2,6 @@
 #ifndef TM_POOL_COMPILER_H
 #define TM_POOL_COMPILER_H
 
-#include <limits.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -36,7 +35,7 @@ TM_INLINE bool tm_is_power_of_two(size_t n) { return n && !(n & (n - 1)); }
 
 /* The position of the highest and of the lowest set bit of n, which is not 0. */
 TM_INLINE unsigned tm_log2(size_t n) {
-    return (unsigned)(sizeof n * CHAR_BIT - 1) ^ (unsigned)__builtin_clzl(n);
+    return (unsigned)(sizeof n * __CHAR_BIT__ - 1) ^ (unsigned)__builtin_clzl(n);
 }
 TM_INLINE unsigned tm_lowest_bit(size_t n) { return (unsigned)__builtin_ctzl(n); }
 

@@ -131,8 +131,8 @@ void tm_tlsf_take(struct tm_tlsf *tlsf, char *hole, char *block, size_t size, si
 /* The block after a used one. An overflow of the used block hits this tag first. */
 TM_INLINE char *checked_next(struct tm_run run, const char *block) {
     char *next = (char *)block + tm_block_size(block);
-    bool sane = next == run.sentinel ? (tm_tag(next) & TM_TAG_FLAGS) == 0 && !tm_block_size(next)
-                                     : tm_run_holds(run, next);
+    /* A sentinel may come early: a pool's run spans all its pieces. */
+    bool sane = tm_run_holds(run, next) || (!(tm_tag(next) & TM_TAG_FLAGS) && !tm_block_size(next));
     if (TM_UNLIKELY(!sane || tm_tag(next) & TM_TAG_PREVIOUS_FREE))
         tm_pool_fault(TM_SMASHED_TAG, next);
     return next;

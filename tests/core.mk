@@ -1,0 +1,3 @@
+# The tests of the pool and the heap.
+
+unit_tests += tests/unit/test_pool tests/unit/test_parts
