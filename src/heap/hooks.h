@@ -10,6 +10,8 @@ enum tm_event {
     TM_EVENT_THREAD_EXIT,
     /* In the child of a fork, once the heap is ready. */
     TM_EVENT_FORK_CHILD,
+    /* After tm_option_set() has changed an option. */
+    TM_EVENT_OPTION_SET,
     TM_EVENTS,
 };
 

@@ -3,6 +3,7 @@
 
 #include "heap/hooks.h"
 #include "heap/walk.h"
+#include "lifetime/separate.h"
 #include "os/text.h"
 
 #include <errno.h>
@@ -21,8 +22,8 @@ static bool pass_on(const struct tm_live *live, void *context) {
 }
 
 bool tm_walk(struct tm_heap *heap, tm_visitor *visit, void *context) {
-    enum tm_walk_end end = tm_walk_live(heap ? heap : &tm_process_heap, false, pass_on,
-                                        &(struct caller){visit, context});
+    enum tm_walk_end end =
+        tm_walk_live(tm_heap_or_process(heap), false, pass_on, &(struct caller){visit, context});
     if (end != TM_WALK_DONE)
         errno = end == TM_WALK_STOPPED ? ECANCELED : end == TM_WALK_BUSY ? EBUSY : EFAULT;
     return end == TM_WALK_DONE;
@@ -30,7 +31,7 @@ bool tm_walk(struct tm_heap *heap, tm_visitor *visit, void *context) {
 
 bool tm_verify(struct tm_heap *heap) {
     const void *where;
-    const char *damage = tm_find_damage(heap ? heap : &tm_process_heap, &where);
+    const char *damage = tm_find_damage(tm_heap_or_process(heap), &where);
     if (damage)
         tm_warn("the heap is damaged: %s, at %p", damage, where);
     return !damage;

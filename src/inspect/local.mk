@@ -1,5 +1,7 @@
 # Statistics, the walk, profiles, leak reports and the checking mode.
 
-pkginclude_HEADERS += include/tmmalloc/inspect.h
+pkginclude_HEADERS += include/tmmalloc/inspect.h include/tmmalloc/stats.h
 core_sources += src/heap/walk.c src/heap/verify.c src/inspect/inspect.c
+core_sources += src/os/file.c src/inspect/out.c src/inspect/figures.c src/inspect/print.c \
+	src/inspect/session.c
 unit_tests += tests/unit/test_walk

@@ -1,0 +1,108 @@
+/* print.c: the figures as text and as JSON. docs/file-formats.md describes the second. */
+#include "inspect/figures.h"
+#include "inspect/session.h"
+#include "lifetime/separate.h"
+#include "os/file.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define SIZE(bytes) tm_size_text(bytes).text
+#define COUNT(count) (count), tm_plural(count)
+
+static void write_summary(struct tm_out *out, const tm_stats *stats) {
+    tm_out_process(out);
+    tm_out(out, "peak %s; %s live in %zu block%s\n", SIZE(stats->peak_bytes),
+           SIZE(stats->live_bytes), COUNT(stats->live_blocks));
+    tm_out(out, "tmmalloc:   committed %s (dirty %s, cached %s), mapped %s, fragmentation %d%%\n",
+           SIZE(stats->committed_bytes), SIZE(stats->dirty_bytes), SIZE(stats->cached_bytes),
+           SIZE(stats->mapped_bytes), (int)(stats->fragmentation * 100 + 0.5));
+    tm_out(out, "tmmalloc:   %zu thread%s, %zu arena%s, %zu system call%s\n", COUNT(stats->threads),
+           COUNT(stats->arenas), COUNT(stats->system_calls));
+    if (stats->deferred_backlog || stats->epoch_backlog || stats->stalled_readers)
+        tm_out(out, "tmmalloc:   backlog: %zu deferred, %zu retired, %zu stalled reader%s\n",
+               stats->deferred_backlog, stats->epoch_backlog, COUNT(stats->stalled_readers));
+    tm_out(out, "tmmalloc:   ");
+    if (stats->reserve_bytes)
+        tm_out(out, "the reserve of %s ran out %zu time%s; ", SIZE(stats->reserve_bytes),
+               COUNT(stats->reserve_overflows));
+    tm_out(out, "for this run in real time, set TMMALLOC_RESERVE=%zuM\n",
+           stats->reserve_needed / TM_MIB);
+}
+
+static void write_tables(struct tm_out *out, const struct tm_figures *figures) {
+    tm_out(out, "tmmalloc:   %-8s %10s %10s %12s %14s\n", "kind", "from", "to", "blocks", "bytes");
+    for (unsigned row = 0; row < TM_ROWS; row++) {
+        tm_size_class found = tm_figures_row(figures, row);
+        if (!found.blocks)
+            continue;
+        if (row == TM_HUGE_ROW)
+            tm_out(out, "tmmalloc:   %-30s", found.kind);
+        else
+            tm_out(out, "tmmalloc:   %-8s %10zu %10zu", found.kind, found.min_size, found.max_size);
+        tm_out(out, " %12zu %14zu\n", found.blocks, found.bytes);
+    }
+}
+
+/* The fields of tm_stats before fragmentation, in order. */
+static const char field_names[] =
+    "live_bytes live_blocks huge_bytes huge_blocks cached_bytes cached_blocks free_bytes "
+    "largest_free dirty_bytes committed_bytes peak_bytes mapped_bytes peak_mapped_bytes "
+    "limit_bytes arenas pending_blocks threads system_calls reserve_bytes reserve_overflows "
+    "reserve_needed deferred_backlog epoch_backlog stalled_readers ";
+
+/* SIZE_MAX stands for no bound, and is too large for many JSON readers. */
+static void write_size(struct tm_out *out, const char *name, size_t name_length, size_t value) {
+    tm_out(out, value == SIZE_MAX ? ",\"%.*s\":null" : ",\"%.*s\":%zu", (int)name_length, name,
+           value);
+}
+
+static void write_json(struct tm_out *out, const struct tm_figures *figures) {
+    tm_out(out, "{\"format\":\"tmmalloc-stats\",\"version\":1,\"program\":");
+    tm_out_json(out, program_invocation_short_name);
+    tm_out(out, ",\"pid\":%d,\"start_ms\":%llu,\"time_ms\":%llu", tm_process_id(),
+           (unsigned long long)tm_session.start_ms,
+           (unsigned long long)(tm_os_now_ms() - tm_session.start_ms));
+    const char *field = (const char *)&figures->stats;
+    for (const char *name = field_names; *name; field += sizeof(size_t)) {
+        size_t length = strcspn(name, " ");
+        write_size(out, name, length, *(const size_t *)field);
+        name += length + 1;
+    }
+    int share = (int)(figures->stats.fragmentation * 10000 + 0.5);
+    tm_out(out, ",\"fragmentation\":%d.%04d,\"classes\":[", share / 10000, share % 10000);
+    const char *comma = "";
+    for (unsigned row = 0; row < TM_ROWS; row++) {
+        tm_size_class found = tm_figures_row(figures, row);
+        if (!found.blocks)
+            continue;
+        tm_out(out, "%s{\"kind\":\"%s\",\"min_size\":%zu", comma, found.kind, found.min_size);
+        write_size(out, "max_size", strlen("max_size"), found.max_size);
+        tm_out(out, ",\"blocks\":%zu,\"bytes\":%zu}", found.blocks, found.bytes);
+        comma = ",";
+    }
+    tm_out(out, "]}\n");
+}
+
+void tm_figures_write(struct tm_heap *heap, struct tm_out *out, tm_stats_format format) {
+    struct tm_figures figures;
+    tm_figures_read(heap, &figures);
+    if (format == TM_STATS_JSON)
+        write_json(out, &figures);
+    else
+        write_summary(out, &figures.stats);
+    if (format == TM_STATS_TEXT)
+        write_tables(out, &figures);
+}
+
+int tm_write_stats(struct tm_heap *heap, int fd, tm_stats_format format) {
+    struct tm_out out = {.fd = fd};
+    if ((unsigned)format > TM_STATS_JSON)
+        out.error = EINVAL;
+    else
+        tm_figures_write(tm_heap_or_process(heap), &out, format);
+    if (!tm_out_flush(&out))
+        return 0;
+    errno = out.error;
+    return -1;
+}

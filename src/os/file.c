@@ -1,0 +1,87 @@
+/* file.c: the system calls behind file.h. Those that libc makes cancellation points are raw. */
+#include "os/file.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+int tm_file_open(const char *path, int flags) {
+    flags |= O_CLOEXEC | O_NOCTTY | O_LARGEFILE;
+    return (int)TEMP_FAILURE_RETRY(syscall(SYS_openat, AT_FDCWD, path, flags, 0666));
+}
+
+void tm_file_close(int fd) {
+    flock(fd, LOCK_UN); /* a child that was forked meanwhile shares the lock */
+    syscall(SYS_close, fd);
+}
+
+ssize_t tm_file_read(int fd, void *buffer, size_t bytes) {
+    return TEMP_FAILURE_RETRY(syscall(SYS_read, fd, buffer, bytes));
+}
+
+bool tm_file_write(int fd, const void *buffer, size_t bytes) {
+    for (size_t done = 0; done < bytes;) {
+        long written =
+            TEMP_FAILURE_RETRY(syscall(SYS_write, fd, (const char *)buffer + done, bytes - done));
+        if (written < 0)
+            return false;
+        done += (size_t)written;
+    }
+    return true;
+}
+
+int tm_file_open_alone(const char *path, bool append) {
+    int fd = tm_file_open(path, O_WRONLY | O_CREAT | O_APPEND);
+    if (fd < 0)
+        return -1;
+    /* Both fail on some pipes and devices, which need neither. */
+    TEMP_FAILURE_RETRY(flock(fd, LOCK_EX));
+    if (!append)
+        (void)!ftruncate(fd, 0);
+    return fd;
+}
+
+bool tm_file_directory(char *buffer, size_t bytes) { return getcwd(buffer, bytes) != NULL; }
+
+int tm_process_id(void) { return getpid(); }
+
+/* Written once by tm_stderr_keep(), and in a new child. */
+static struct {
+    bool known;
+    int spare;
+    dev_t device;
+    ino_t inode;
+} kept;
+
+static bool is_kept(int fd) {
+    struct stat now;
+    return kept.known && fstat(fd, &now) == 0 && now.st_dev == kept.device &&
+           now.st_ino == kept.inode;
+}
+
+void tm_stderr_keep(void) {
+    struct stat now;
+    struct rlimit files;
+    if (fstat(STDERR_FILENO, &now) != 0 || getrlimit(RLIMIT_NOFILE, &files) != 0)
+        return;
+    kept.known = true;
+    kept.device = now.st_dev;
+    kept.inode = now.st_ino;
+    /* High up, so that the program's own descriptors get the numbers that they always do. */
+    int lowest = files.rlim_cur < 1024 ? (int)files.rlim_cur * 3 / 4 : 768;
+    kept.spare = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, lowest);
+}
+
+void tm_stderr_drop_spare(void) {
+    if (is_kept(kept.spare))
+        syscall(SYS_close, kept.spare);
+    kept.spare = -1;
+}
+
+int tm_stderr_find(void) {
+    return is_kept(STDERR_FILENO) ? STDERR_FILENO : is_kept(kept.spare) ? kept.spare : -1;
+}
