@@ -15,10 +15,11 @@
 #endif
 #define ALIGN "St11align_val_t"
 
-/* Begins the definition of an operator. */
+/* Begins the definition of an operator. NOLINTBEGIN(bugprone-macro-parentheses) */
 #define OPERATOR(mangled, declaration)                                                             \
     TM_API __attribute__((weak)) declaration __asm__(mangled);                                     \
     declaration
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 enum { DEFAULT_ALIGNMENT = 16 };
 

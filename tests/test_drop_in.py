@@ -4,6 +4,7 @@ import re
 import resource
 import signal
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 
@@ -57,6 +58,16 @@ def test_options_reach_a_heap_that_started_before_libc(compile_program, run):
     assert result.stderr.count("TMMALLOC_TYPO") == 1
 
 
+@pytest.mark.parametrize("preload", [True, False], ids=["tmmalloc", "glibc"])
+def test_statistics_calls(compile_program, run, preload):
+    result = run(compile_program(PROGRAMS / "info.c", link=()), preload=preload)
+    in_arena, in_all = map(int, re.findall(r"in use bytes += +(\d+)", result.stderr))
+    assert 10e6 <= in_arena <= 11e6 and 64 << 20 <= in_all - in_arena <= 67 << 20
+    report = ElementTree.fromstring(result.stdout)
+    assert int(report.find("heap/system[@type='current']").get("size")) >= in_arena
+    assert report.find("total[@type='mmap']").get("size") == str(in_all - in_arena)
+
+
 def test_set_up_does_not_allocate(compile_program, run):
     run(compile_program(PROGRAMS / "wrapper.c"))
 
@@ -83,6 +94,7 @@ MISUSE = [
     ("realloc_after_free", "double free", EVERY_BLOCK),
     ("free_off_by_one", "invalid pointer", EVERY_BLOCK),
     ("free_off_by_eight", "invalid pointer", EVERY_BLOCK),
+    ("free_the_middle", "invalid pointer", [block for block in EVERY_BLOCK if block[0] > 48]),
     ("realloc_misaligned", "invalid pointer", EVERY_BLOCK),
     ("usable_size_misaligned", "invalid pointer", EVERY_BLOCK),
     ("smash_the_tag", "smashed boundary tag", FIRST_BLOCKS),

@@ -59,6 +59,8 @@ static void free_off_by_one(char *block) { free(shown(block + 1)); }
 
 static void free_off_by_eight(char *block) { free(shown(block + 8)); }
 
+static void free_the_middle(char *block) { free(shown(block + 48)); }
+
 static void realloc_misaligned(char *block) { CHECK(realloc(shown(block + 4), size)); }
 
 static void usable_size_misaligned(char *block) { malloc_usable_size(shown(block + 4)); }
@@ -110,6 +112,7 @@ static const struct {
     FAULT(realloc_after_free),
     FAULT(free_off_by_one),
     FAULT(free_off_by_eight),
+    FAULT(free_the_middle),
     FAULT(realloc_misaligned),
     FAULT(usable_size_misaligned),
     FAULT(smash_the_tag),
