@@ -116,3 +116,8 @@ def test_finds_its_files_in_a_moved_prefix(run, build_dir, tmp_path):
     prefix = prefix.rename(tmp_path / "with:colon")
     result = run(prefix / "bin/tmmalloc", "run", "true", check=False)
     assert result.returncode == 125 and "colon" in result.stderr
+
+
+def test_stats_come_from_a_program_that_closes_stderr(tmmalloc):
+    result = tmmalloc("run", "--stats", "sort", input="b\na\n")
+    assert result.stdout == "a\nb\n" and result.stderr.startswith("tmmalloc:")
