@@ -10,9 +10,9 @@ enum {
     /* Calls until the next chores: with work left, in a thread that seldom calls, and otherwise. */
     CALLS_WHEN_BEHIND = 4,
     CALLS_WHEN_SLOW = 16,
-    CALLS_AT_EASE = 512,
+    CALLS_AT_EASE = 1024,
     SLOW_MS = 20,
-    BYTES_PER_CALL = 64, /* while a watcher has the countdown in bytes */
+    BYTES_PER_CALL = 32, /* the countdown is in bytes, and this is what a small call costs */
 
     ARENAS_PER_STEP = 8,
     STEPS_PER_ARENA = 16, /* before the cursor moves on, even if work is left */
@@ -55,7 +55,7 @@ void tm_chores_run(struct tm_heap *heap) {
     int calls = behind ? CALLS_WHEN_BEHIND : slow ? CALLS_WHEN_SLOW : CALLS_AT_EASE;
     tm_self.chores_at = (uint32_t)now_ms;
     tm_self.patience = calls;
-    set_credit((size_t)calls * (tm_self.weigh ? BYTES_PER_CALL : 1));
+    set_credit((size_t)calls * BYTES_PER_CALL);
 }
 
 bool tm_chores_spend(struct tm_heap *heap, size_t size) {
@@ -65,7 +65,7 @@ bool tm_chores_spend(struct tm_heap *heap, size_t size) {
         tm_self.credit = 0;
         tm_self.beyond = watcher->gap();
     }
-    size_t cost = (tm_min(size, PTRDIFF_MAX) & tm_self.weigh) + 1;
+    size_t cost = tm_cost_of(tm_min(size, PTRDIFF_MAX));
     if (cost <= (size_t)tm_self.credit) {
         tm_self.credit -= (ptrdiff_t)cost;
         return false;

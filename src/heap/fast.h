@@ -7,28 +7,37 @@
 #include "heap/slab.h"
 #include "pool/annotate.h"
 
+/* The empty asm keeps the address in a register: gcc would work it out anew for each field. */
+TM_INLINE struct tm_bin *tm_bin_at(struct tm_cache *cache, size_t size_class) {
+    struct tm_bin *bin = &cache->bins[size_class];
+    __asm__("" : "+r"(bin));
+    return bin;
+}
+
+TM_INLINE void *tm_fast_pop(size_t size_class, size_t cost) {
+    if (TM_LIKELY((tm_self.credit -= (ptrdiff_t)cost) >= 0)) {
+        struct tm_bin *bin = tm_bin_at(tm_self.cache, size_class);
+        uint32_t count = tm_bin_count(bin);
+        if (TM_LIKELY(count)) {
+            void *block = bin->slots[--count];
+            if (!block)
+                __builtin_unreachable(); /* spares the caller its test */
+            tm_bin_set_count(bin, count);
+            *(tm_mark *)block = 0;
+            return block;
+        }
+    }
+    __asm__("" : "+m"(tm_self.credit)); /* paying first and refunding here is the shorter code */
+    tm_self.credit += (ptrdiff_t)cost;
+    return NULL;
+}
+
 TM_INLINE void *tm_fast_alloc(size_t size) {
-    size_t size_class;
+    if (TM_ANNOTATED)
+        return NULL;
     if (TM_LIKELY(size <= TM_SMALL_MAX))
-        size_class = tm_small_class(size);
-    else if (size <= TM_MID_MAX)
-        size_class = tm_mid_class(size);
-    else
-        return NULL;
-    ptrdiff_t credit = tm_self.credit - (ptrdiff_t)(size & tm_self.weigh) - 1;
-    if (TM_ANNOTATED || TM_UNLIKELY(credit < 0))
-        return NULL;
-    struct tm_bin *bin = &tm_self.cache->bins[size_class];
-    uint32_t count = tm_bin_count(bin);
-    if (TM_UNLIKELY(!count))
-        return NULL;
-    void *block = bin->slots[--count];
-    if (!block)
-        __builtin_unreachable(); /* spares the caller its test */
-    tm_self.credit = credit;
-    tm_bin_set_count(bin, count);
-    *(tm_mark *)block = 0;
-    return block;
+        return tm_fast_pop(tm_small_class(size), size + TM_CALL_COST);
+    return size <= TM_MID_MAX ? tm_fast_pop(tm_mid_class(size), tm_cost_of(size)) : NULL;
 }
 
 TM_INLINE bool tm_fast_push(struct tm_bin *bin, void *block) {
@@ -48,14 +57,14 @@ TM_INLINE bool tm_fast_free(void *block) {
     if (TM_ANNOTATED || TM_UNLIKELY(!cache))
         return false;
     /* Only a small class's bin has a reciprocal, and without one no slot is aligned. */
-    struct tm_bin *bin = &cache->bins[kind];
+    struct tm_bin *bin = tm_bin_at(cache, kind);
     if (TM_LIKELY(tm_slot_is_aligned(block, bin->reciprocal)))
         return tm_fast_push(bin, block);
     if (kind != TM_KIND_POOL || (uintptr_t)block % TM_ALIGNMENT)
         return false;
     size_t tag = tm_tag(block);
     return !(tag & (TM_TAG_FREE | TM_TAG_TYPE)) &&
-           tm_fast_push(&cache->bins[tm_class_of_block(tm_tag_size(tag))], block);
+           tm_fast_push(tm_bin_at(cache, tm_class_of_block(tm_tag_size(tag))), block);
 }
 
 #endif

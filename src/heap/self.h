@@ -43,11 +43,11 @@ struct tm_cache {
 
 struct tm_self {
     struct tm_cache *cache; /* NULL before the first call, and after the exit handler */
-    /* Each allocation costs (size & weigh) + 1 of credit, and the one that cannot pay takes the
-     * slow path, which does chores and sampling. weigh is 0 unless there is a watcher. credit is 0
-     * without a cache and while there is a route, so the fast path tests for neither. */
+    /* Each allocation is paid for from credit, and the one that cannot be takes the slow path, which
+     * does chores and sampling. It is 0 without a cache and while there is a route, so the fast path
+     * tests for neither. */
     ptrdiff_t credit;
-    size_t weigh;
+    size_t weigh; /* all ones once the thread has noticed a watcher, and 0 before */
     size_t beyond;         /* how much more than credit until the next sample */
     struct tm_heap *route; /* where plain allocations go, if not to the process heap */
     int patience;          /* credit for the slow calls that are not plain allocations */
@@ -58,6 +58,14 @@ struct tm_self {
 };
 
 extern TM_HIDDEN TM_THREAD_LOCAL struct tm_self tm_self;
+
+/* What an allocation costs beyond its size. The fast path has this sum at hand from rounding. */
+#define TM_CALL_COST ((size_t)15)
+
+/* Only a watcher needs large blocks to cost their size; chores would come round too often. */
+TM_INLINE size_t tm_cost_of(size_t size) {
+    return (size <= TM_SMALL_MAX ? size : size & tm_self.weigh) + TM_CALL_COST;
+}
 
 TM_INLINE uint32_t tm_bin_count(const struct tm_bin *bin) {
     return atomic_load_explicit((_Atomic uint32_t *)&bin->count, memory_order_relaxed);

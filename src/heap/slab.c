@@ -66,9 +66,15 @@ static struct tm_slab *next_slab(struct tm_arena *arena, unsigned size_class) {
     return (struct tm_slab *)arena->partial[size_class];
 }
 
+TM_INLINE void *with_mark(char *slot, uint64_t secret, bool marked) {
+    TM_STEP();
+    *(tm_mark *)slot = marked ? secret ^ (uintptr_t)slot : 0;
+    return slot;
+}
+
 /* Write free slots below top, down to bottom at most. Returns the new top. */
-TM_INLINE void **take_slots(struct tm_slab *slab, void **bottom, void **top) {
-    const uint64_t marked = slab->size_class < TM_FIRST_MID ? UINT64_MAX : 0, secret = tm_os.secret;
+TM_INLINE void **take_slots(struct tm_slab *slab, void **bottom, void **top, bool marked) {
+    const uint64_t secret = tm_os.secret;
     const size_t size = slab->slot_size;
     void **const start = top;
     unsigned words = slab->words;
@@ -76,13 +82,16 @@ TM_INLINE void **take_slots(struct tm_slab *slab, void **bottom, void **top) {
         unsigned word = (unsigned)__builtin_ctz(words);
         char *first = tm_slab_start(slab) + (size_t)word * 64 * size;
         uint64_t bits = *tm_slab_word(slab, word);
-        do {
-            TM_STEP();
-            char *slot = first + (unsigned)__builtin_ctzll(bits) * size;
-            *(tm_mark *)slot = (secret ^ (uintptr_t)slot) & marked;
-            *--top = slot;
-            bits &= bits - 1;
-        } while (bits && top != bottom);
+        if ((bits | (bits - 1)) == UINT64_MAX) { /* one run to the word's end, as in a new slab */
+            size_t from = (size_t)__builtin_ctzll(bits);
+            size_t count = tm_min(64 - from, (size_t)(top - bottom));
+            bits = bits << 1 << (count - 1);
+#pragma GCC unroll 4
+            for (char *slot = first + from * size; count--; slot += size)
+                *--top = with_mark(slot, secret, marked);
+        }
+        for (; bits && top != bottom; bits &= bits - 1)
+            *--top = with_mark(first + (unsigned)__builtin_ctzll(bits) * size, secret, marked);
         *tm_slab_word(slab, word) = bits;
         words &= ~((unsigned)!bits << word);
     }
@@ -94,7 +103,8 @@ TM_INLINE void **take_slots(struct tm_slab *slab, void **bottom, void **top) {
 unsigned tm_slab_take(struct tm_arena *arena, unsigned size_class, void **blocks, unsigned count) {
     void **top = blocks + count;
     for (struct tm_slab *slab; top != blocks && (slab = next_slab(arena, size_class));) {
-        top = take_slots(slab, blocks, top);
+        top = size_class < TM_FIRST_MID ? take_slots(slab, blocks, top, true)
+ : take_slots(slab, blocks, top, false);
         if (!slab->words)
             unlist(arena, slab);
     }
@@ -111,28 +121,28 @@ unsigned tm_slab_take(struct tm_arena *arena, unsigned size_class, void **blocks
 TM_INLINE unsigned put_slots(struct tm_slab *slab, void *const *blocks, unsigned count) {
     const uintptr_t start = (uintptr_t)tm_slab_start(slab);
     const uint64_t reciprocal = slab->reciprocal;
-    const size_t end = (size_t)slab->slots * slab->slot_size;
-    unsigned put = 0, words = slab->words;
-    size_t offset = (uintptr_t)blocks[0] - start;
+    const size_t word_span = (size_t)64 * slab->slot_size, end = (size_t)slab->slots * slab->slot_size;
+    void *const *at = blocks, *const *const last = blocks + count - 1;
+    size_t offset = (uintptr_t)*at - start;
     if (TM_UNLIKELY(offset >= end))
-        tm_pool_fault(TM_INVALID_POINTER, blocks[0]);
-    size_t slot = (size_t)(offset * reciprocal >> 32);
+        tm_pool_fault(TM_INVALID_POINTER, *at);
     do { /* the word at hand stays in a register for as long as the slots are in it */
-        size_t word = slot / 64;
+        size_t word = (size_t)(offset * reciprocal >> 32) / 64;
+        const uintptr_t first = start + word * word_span;
+        const size_t span = tm_min(word_span, end - word * word_span);
         uint64_t bits = *tm_slab_word(slab, word);
+        offset = (uintptr_t)*at - first;
         do {
             TM_STEP();
-            if (TM_UNLIKELY(bits >> slot % 64 & 1))
-                tm_pool_fault(TM_DOUBLE_FREE, blocks[put]);
-            bits |= (uint64_t)1 << slot % 64;
-            offset = ++put < count ? (uintptr_t)blocks[put] - start : end;
-            slot = (size_t)(offset * reciprocal >> 32);
-        } while (offset < end && slot / 64 == word);
+            uint64_t before = bits;
+            bits |= (uint64_t)1 << (offset * reciprocal >> 32) % 64;
+            if (TM_UNLIKELY(bits == before))
+                tm_pool_fault(TM_DOUBLE_FREE, *at);
+        } while (at++ != last && (offset = (uintptr_t)*at - first) < span);
         *tm_slab_word(slab, word) = bits;
-        words |= 1U << word;
-    } while (offset < end);
-    slab->words = (uint16_t)words;
-    return put;
+        slab->words = (uint16_t)(slab->words | 1U << word);
+    } while (at <= last && (offset = (uintptr_t)*at - start) < end);
+    return (unsigned)(at - blocks);
 }
 
 /* A slab turns sparse on falling to an eighth, and again at each halving: if it could not be
