@@ -4,14 +4,15 @@
 #include "heap/arena.h"
 #include "heap/heap.h"
 #include "options/options.h"
+#include "pool/annotate.h"
 
 #include <string.h>
 
 enum {
     FIRST_PRESSURE = 16, /* slow calls that earn a bin its first capacity */
     NEXT_PRESSURE = 2,   /* and each doubling after that */
-    GROWING_AFTER = 4,   /* misses in a row that show a class to be growing, not turning over */
-    CAPACITY_MOST = 1024,
+    GROWING_AFTER = 8,   /* misses in a row that show a class to be growing, not turning over */
+    CAPACITY_MOST = 4096,
     AGING_MS = 1000,
     AGING_STEPS = CAPACITY_MOST / TM_BATCH, /* enough to empty any bin */
 };
@@ -22,7 +23,7 @@ static uint32_t most_capacity(unsigned size_class) {
     size_t size = tm_class_sizes[size_class];
     if (tm_is_mid(size_class))
         return (uint32_t)tm_min(tm_max(128 * TM_KIB / size, 4), 32);
-    return (uint32_t)tm_min(tm_max(32 * TM_KIB / size, TM_BATCH), CAPACITY_MOST);
+    return (uint32_t)tm_min(tm_max(64 * TM_KIB / size, TM_BATCH), CAPACITY_MOST);
 }
 
 static uint32_t batch_of(const struct tm_bin *bin) {
@@ -36,10 +37,9 @@ static void set_capacity(struct tm_cache *cache, unsigned size_class, uint32_t c
     bin->pressure = 0;
 }
 
-static void replace_slots(struct tm_bin *bin, void **slots, uint32_t room) {
+static void replace_slots(struct tm_bin *bin, void **slots) {
     void *old = (void *)bin->slots;
     bin->slots = slots;
-    bin->room = (uint16_t)room;
     if (old)
         tm_arena_give(&old, 1);
 }
@@ -54,7 +54,7 @@ static TM_NOINLINE void grow(struct tm_cache *cache, unsigned size_class) {
     if (capacity == bin->capacity ||
         cache->capacity_bytes + (size_t)(capacity - bin->capacity) * size > tm_option(thread_cache))
         return;
-    if (capacity > bin->room) {
+    if (!bin->slots || capacity * sizeof(void *) > tm_block_usable((void *)bin->slots)) {
         void *slots;
         uint32_t room = (uint32_t)tm_min(tm_max((size_t)4 * capacity, 32), most);
         struct tm_request request = {.size = room * sizeof(void *),
@@ -66,16 +66,28 @@ static TM_NOINLINE void grow(struct tm_cache *cache, unsigned size_class) {
             return;
         if (bin->slots)
             memcpy(slots, bin->slots, tm_bin_count(bin) * sizeof(void *));
-        replace_slots(bin, slots, room);
+        tm_annotate_show(slots, tm_block_usable(slots));
+        replace_slots(bin, slots);
     }
     bin->reciprocal = tm_reciprocal(size);
     set_capacity(cache, size_class, capacity);
 }
 
+/* Keeping a mid-size class means rounding all its blocks up, which wastes 4% of them. So the more
+ * of them there are, the more traffic it takes: a slow call for each KiB, to begin with. */
+static size_t pressure_to_grow(const struct tm_cache *cache, unsigned size_class) {
+    bool first = !cache->bins[size_class].capacity;
+    size_t least = first ? FIRST_PRESSURE : NEXT_PRESSURE;
+    if (!tm_is_mid(size_class))
+        return least;
+    unsigned magnitude = tm_log2(tm_class_sizes[size_class] - 1);
+    size_t live_kib = tm_read(&cache->home->usage.pool[magnitude].bytes) / 8 / TM_KIB;
+    return tm_min(least + (first ? live_kib : live_kib / 32), UINT16_MAX);
+}
+
 /* A slow call that more capacity would have spared. */
 static void press(struct tm_cache *cache, unsigned size_class) {
-    struct tm_bin *bin = &cache->bins[size_class];
-    if (++bin->pressure >= (bin->capacity ? NEXT_PRESSURE : FIRST_PRESSURE))
+    if (++cache->bins[size_class].pressure >= pressure_to_grow(cache, size_class))
         grow(cache, size_class);
 }
 
@@ -95,7 +107,11 @@ void *tm_cache_get(struct tm_cache *cache, unsigned size_class, struct tm_reques
     struct tm_bin *bin = &cache->bins[size_class];
     uint32_t count = tm_bin_count(bin);
     if (!count && tm_is_mid(size_class)) {
-        shape_mid_request(bin, size_class, request);
+        /* A block of the next class is much cheaper than one from the pool. */
+        if (bin->capacity && tm_is_mid(size_class + 1) && (count = tm_bin_count(bin + 1)))
+            bin++;
+        else
+            shape_mid_request(bin, size_class, request);
     } else if (!count) {
         press(cache, size_class);
         if (batch_of(bin) > 1) {
@@ -154,7 +170,7 @@ static void shrink(struct tm_cache *cache, unsigned size_class, uint32_t capacit
     struct tm_bin *bin = &cache->bins[size_class];
     set_capacity(cache, size_class, (uint32_t)tm_max(capacity, tm_bin_count(bin)));
     if (!bin->capacity)
-        replace_slots(bin, NULL, 0);
+        replace_slots(bin, NULL);
 }
 
 /* A round empties each bin in turn, so that no block stays at the bottom of one and pins its slab.
@@ -168,8 +184,10 @@ bool tm_cache_age(struct tm_cache *cache, uint64_t now_ms) {
         cache->aged_at = now_ms;
     }
     unsigned size_class = cache->aging / AGING_STEPS;
-    for (; size_class < TM_CLASSES && !cache->bins[size_class].capacity; size_class++)
+    for (; size_class < TM_CLASSES && !cache->bins[size_class].capacity; size_class++) {
         TM_STEP();
+        cache->bins[size_class].pressure /= 2;
+    }
     if (size_class == TM_CLASSES) {
         cache->aging = 0;
         return false;

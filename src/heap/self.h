@@ -12,8 +12,7 @@ struct tm_bin {
     _Atomic uint32_t count; /* relaxed: other threads read it for statistics only */
     uint32_t capacity;      /* 0 until the class is used enough */
     uint32_t reciprocal;    /* of the class's size */
-    uint16_t room;          /* the length of slots */
-    uint8_t pressure;       /* slow calls since the capacity last grew */
+    uint16_t pressure;      /* slow calls since the capacity last grew */
     uint8_t misses;         /* in a row, with no free of this class in between */
 };
 
