@@ -68,6 +68,7 @@ bool tm_chores_spend(struct tm_heap *heap, size_t size) {
     size_t cost = tm_cost_of(tm_min(size, PTRDIFF_MAX));
     if (cost <= (size_t)tm_self.credit) {
         tm_self.credit -= (ptrdiff_t)cost;
+        tm_chores_nudge(heap);
         return false;
     }
     size_t left = (size_t)tm_self.credit + tm_self.beyond;

@@ -15,7 +15,7 @@ void tm_chores_run(struct tm_heap *heap);
 /* Pay for a plain allocation. True if it is the watcher's. */
 bool tm_chores_spend(struct tm_heap *heap, size_t size);
 
-/* Pay for any other slow call, which stands for several fast ones. */
+/* Pay for a slow call, which stands for several fast ones. */
 TM_INLINE void tm_chores_nudge(struct tm_heap *heap) {
     if (TM_UNLIKELY((tm_self.patience -= 4) < 0))
         tm_chores_run(heap);

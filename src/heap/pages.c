@@ -72,6 +72,12 @@ static bool commit(struct tm_segment *segment, size_t bytes) {
     if (!tm_source_charge(segment->arena->heap, bytes))
         return false;
     count_committed(segment, bytes);
+    struct tm_arena *arena = segment->arena;
+    size_t committed = tm_read(&arena->committed);
+    if (committed > arena->growth_mark) {
+        arena->growth_mark = tm_pages_growth_mark(committed);
+        tm_write(&arena->has_grown, tm_read(&arena->idle) > tm_max(committed / 32, TM_MIB));
+    }
     return true;
 }
 

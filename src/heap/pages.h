@@ -7,6 +7,11 @@
 
 TM_INLINE size_t tm_pages_words(size_t bytes) { return ((bytes >> tm_os.page_bits) + 63) / 64; }
 
+/* The size at which an arena of this size counts as having grown. */
+TM_INLINE size_t tm_pages_growth_mark(size_t committed) {
+    return committed + tm_max(committed / 16, 2 * TM_MIB);
+}
+
 /* Mark the inside of a new segment's one free block clean. Returns how many bytes that is. */
 size_t tm_pages_start(struct tm_segment *segment);
 

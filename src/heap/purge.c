@@ -15,7 +15,7 @@ enum { SWEEP_TURNS = 64 };
 
 static bool sweep_is_due(struct tm_arena *arena, uint64_t now_ms) {
     size_t delay = tm_option(purge_delay);
-    return delay != TM_NEVER && (size_t)now_ms - tm_read(&arena->swept_at) >= delay;
+    return delay != TM_NEVER && (tm_read(&arena->has_grown) || (size_t)now_ms - tm_read(&arena->swept_at) >= delay);
 }
 
 static bool has_much_to_give(const struct tm_arena *arena) {
@@ -27,7 +27,7 @@ bool tm_purge_is_due(struct tm_arena *arena, uint64_t now_ms) {
         return true;
     if (!sweep_is_due(arena, now_ms))
         return false;
-    if (has_much_to_give(arena))
+    if (has_much_to_give(arena) || tm_read(&arena->has_grown))
         return true;
     /* Look again after a delay, and keep off the owner's cache lines till then. A race with the
      * lock's holder over this word only moves a sweep. */
@@ -51,13 +51,22 @@ static bool sweep_turn(struct tm_arena *arena) {
     return !segment->idle && !segment->pinned && tm_segment_release_if_empty(segment);
 }
 
+static void end_sweep(struct tm_arena *arena, uint64_t now_ms) {
+    /* Only time lowers the mark. Otherwise a heap that goes up and down would purge, fault the same
+     * pages in again, and take that for growth. */
+    if (!tm_read(&arena->has_grown))
+        arena->growth_mark = tm_min(arena->growth_mark, tm_pages_growth_mark(tm_read(&arena->committed)));
+    tm_write(&arena->has_grown, 0);
+    tm_write(&arena->swept_at, (size_t)now_ms);
+}
+
 bool tm_purge_step(struct tm_arena *arena, uint64_t now_ms) {
     if (tm_arena_drain(arena) || tm_huge_unmap_dying(arena, TM_PURGE_STEP))
         return true;
     if (!sweep_is_due(arena, now_ms))
         return false;
     if (!arena->sweep_segment) {
-        if (tm_slab_many_sparse(arena))
+        if (tm_slab_many_sparse(arena) && !tm_read(&arena->has_grown))
             return tm_slab_dissolve_one(arena);
         arena->sweep_segment = (struct tm_segment *)arena->segments;
         arena->sweep_word = 0;
@@ -66,7 +75,7 @@ bool tm_purge_step(struct tm_arena *arena, uint64_t now_ms) {
         if (sweep_turn(arena))
             break;
     if (!arena->sweep_segment)
-        tm_write(&arena->swept_at, (size_t)now_ms);
+        end_sweep(arena, now_ms);
     return true;
 }
 

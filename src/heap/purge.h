@@ -1,7 +1,9 @@
 /* purge.h: giving an arena's free memory back, a step at a time or all at once.
  *
  * A sweep goes over the page bitmaps once for each purge_delay. It purges the pages that were idle
- * at the sweep before and have not been used since, so a page goes after one to two delays. */
+ * at the sweep before and have not been used since, so a page goes after one to two delays.
+ * A sweep also comes whenever the arena has grown by a 16th: pages that lay idle all through that
+ * were of no use to it, and would only add to its peak. */
 #ifndef TM_HEAP_PURGE_H
 #define TM_HEAP_PURGE_H
 

@@ -49,7 +49,7 @@ struct tm_self {
     size_t weigh; /* all ones once the thread has noticed a watcher, and 0 before */
     size_t beyond;         /* how much more than credit until the next sample */
     struct tm_heap *route; /* where plain allocations go, if not to the process heap */
-    int patience;          /* credit for the slow calls that are not plain allocations */
+    int patience;          /* a second countdown to chores, for slow calls */
     unsigned lender;       /* the arena that served last in place of the home */
     unsigned chore_cursor;
     uint32_t chores_at; /* low bits of the time of the last chores */
