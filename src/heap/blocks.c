@@ -9,6 +9,8 @@
 /* An arena this large is growing in earnest, and the pages next in line will be wanted soon. */
 #define POPULATE_ABOVE (2 * TM_MIB)
 
+enum { RESIDENT_LOOKS = 4 };
+
 void tm_block_count(struct tm_arena *arena, const void *block, int direction) {
     if (tm_block_type(block) == TM_INTERNAL)
         return;
@@ -18,10 +20,27 @@ void tm_block_count(struct tm_arena *arena, const void *block, int direction) {
     tm_add(&arena->used, change);
 }
 
+static bool is_resident(char *hole, size_t size, size_t alignment) {
+    return !tm_pages_any_clean(tm_segment_of(hole), tm_tlsf_place(hole, alignment), size);
+}
+
+/* The best fit would take clean pages. If the arena has idle ones, a few larger holes get a look. */
+static char *find_resident_beyond(struct tm_arena *arena, char *hole, size_t size, size_t alignment) {
+    if (tm_read(&arena->idle) < size + 2 * TM_POPULATE_BYTES)
+        return NULL;
+    for (unsigned look = 0; look < RESIDENT_LOOKS; look++) {
+        size_t larger = tm_block_size(hole) + TM_ALIGNMENT;
+        hole = larger < TM_BLOCK_MAX ? tm_tlsf_find(&arena->tlsf, larger, alignment) : NULL;
+        if (!hole || is_resident(hole, size, alignment))
+            return hole;
+    }
+    return NULL;
+}
+
 bool tm_block_fits_resident(struct tm_arena *arena, size_t size, size_t alignment) {
     size = tm_block_size_for(size);
     char *hole = tm_tlsf_find(&arena->tlsf, size, alignment);
-    return hole && !tm_pages_any_clean(tm_segment_of(hole), tm_tlsf_place(hole, alignment), size);
+    return hole && (is_resident(hole, size, alignment) || find_resident_beyond(arena, hole, size, alignment));
 }
 
 static char *find_hole(struct tm_arena *arena, const struct tm_request *request, size_t size,
@@ -43,10 +62,13 @@ void *tm_block_alloc(struct tm_arena *arena, struct tm_request *request, enum tm
     char *hole = find_hole(arena, request, size, reach);
     if (!hole)
         return NULL;
+    bool resident = is_resident(hole, size, request->alignment);
+    char *better = resident ? NULL : find_resident_beyond(arena, hole, size, request->alignment);
+    hole = better ? better : hole;
     struct tm_segment *segment = tm_segment_of(hole);
     char *block = tm_tlsf_place(hole, request->alignment);
     struct tm_span fresh = {0};
-    if (tm_pages_any_clean(segment, block, size)) {
+    if (!resident && !better) {
         if (reach == TM_REACH_RESIDENT)
             return NULL;
         if (request->zeroed)

@@ -6,8 +6,6 @@
 /* A free block keeps two links at its start, and a footer and the next tag at its end. */
 #define EDGE (2 * sizeof(size_t))
 
-#define POPULATE_BYTES (64 * TM_KIB)
-
 /* The pages from first up to end, numbered from the segment's start. */
 struct pages {
     size_t first, end;
@@ -151,7 +149,7 @@ void tm_pages_populate(struct tm_segment *segment, char *block) {
     size_t first = (offset_in(segment, block) >> tm_os.page_bits) + 1, word = first / 64;
     if (segment->pinned || page_at(segment, first) >= segment->run.sentinel)
         return;
-    struct pages range = {first, first + (POPULATE_BYTES >> tm_os.page_bits)};
+    struct pages range = {first, first + (TM_POPULATE_BYTES >> tm_os.page_bits)};
     struct tm_page_bits *bits = &segment->pages[word];
     uint64_t run = lowest_run(bits->clean & bits_of(word, range));
     if (!run || !commit(segment, bytes_of(run)))

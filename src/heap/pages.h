@@ -5,6 +5,8 @@
 
 #include "heap/types.h"
 
+#define TM_POPULATE_BYTES (64 * TM_KIB)
+
 TM_INLINE size_t tm_pages_words(size_t bytes) { return ((bytes >> tm_os.page_bits) + 63) / 64; }
 
 /* The size at which an arena of this size counts as having grown. */
