@@ -22,7 +22,7 @@ WARNINGS = -Wall -Wextra -Wshadow -Wundef -Wvla -Wformat=2 -Wwrite-strings -Wpoi
 NO_BUILTINS = -fno-builtin-malloc -fno-builtin-calloc -fno-builtin-realloc -fno-builtin-free \
 	-fno-builtin-aligned_alloc -fno-builtin-posix_memalign
 COMMON_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(NO_BUILTINS) $(SANITIZERS)
-LIBRARY_CFLAGS = $(COMMON_CFLAGS) -fvisibility=hidden -fno-plt
+LIBRARY_CFLAGS = $(COMMON_CFLAGS) -fvisibility=hidden -fno-plt -falign-functions=32
 
 DEFINES = -D_GNU_SOURCE -DTM_VERSION='"$(PACKAGE_VERSION)"' $(TOOL_CPPFLAGS)
 AM_CPPFLAGS = $(DEFINES) -I$(srcdir)/src -I$(srcdir)/include

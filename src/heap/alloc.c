@@ -84,7 +84,7 @@ struct tm_block_info tm_identify(const void *block) {
     struct tm_block_info info = {.kind = tm_entry_kind(entry), .type = TM_PLAIN};
     if (info.kind >= TM_FIRST_SMALL) {
         info.usable = tm_class_sizes[info.kind];
-        if (TM_UNLIKELY((uint32_t)((uintptr_t)block % TM_GRANULE) % (uint32_t)info.usable))
+        if (TM_UNLIKELY(!tm_slot_is_aligned(block, tm_small_reciprocals[info.kind])))
             tm_pool_fault(TM_INVALID_POINTER, block);
     } else if (info.kind == TM_KIND_POOL || info.kind == TM_KIND_SEPARATE) {
         info.usable = tm_run_check_used(tm_entry_segment(entry, block)->run, block) - TM_TAG_BYTES;
@@ -147,12 +147,6 @@ void tm_release_as(void *block, struct tm_block_info info) {
         tm_chores_nudge(heap);
 }
 
-/* Whether a block is near enough to size to stay as it is. */
-static bool is_close(struct tm_block_info info, size_t size) {
-    size_t slack = tm_kind_is_slab(info.kind) ? info.usable / 2 : info.usable / 8;
-    return size <= info.usable && info.usable - size <= tm_max(slack, TM_BLOCK_MIN);
-}
-
 static void *resize_in_arena(void *block, struct tm_block_info info, size_t size) {
     bool huge = info.kind == TM_KIND_HUGE;
     /* A small block is quicker to copy, and a huge one that has shrunk far belongs in the pool. */
@@ -171,7 +165,7 @@ static void *resize_in_arena(void *block, struct tm_block_info info, size_t size
 }
 
 void *tm_resize(void *block, struct tm_block_info info, size_t size) {
-    void *resized = is_close(info, size) ? block : resize_in_arena(block, info, size);
+    void *resized = tm_is_close(info, size) ? block : resize_in_arena(block, info, size);
     if (TM_ANNOTATED && resized) {
         tm_annotate_hide(resized, tm_identify(resized).usable + TM_REDZONE);
         tm_annotate_show(resized, size);

@@ -32,6 +32,12 @@ void tm_release_as(void *block, struct tm_block_info info);
 
 TM_INLINE void tm_release(void *block) { tm_release_as(block, tm_identify(block)); }
 
+/* Whether a block is near enough to size to stay as it is. */
+TM_INLINE bool tm_is_close(struct tm_block_info info, size_t size) {
+    size_t slack = tm_kind_is_slab(info.kind) ? info.usable / 2 : info.usable / 8;
+    return size <= info.usable && info.usable - size <= tm_max(slack, TM_BLOCK_MIN);
+}
+
 /* Resize a block without a copy. Returns its address, which changes only for a huge block, or NULL
  * if it takes a new block to do that, or to do it without waste. */
 void *tm_resize(void *block, struct tm_block_info info, size_t size);

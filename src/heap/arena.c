@@ -12,11 +12,14 @@ enum {
     HOLES_FROM = 64, /* a smaller block would be mostly tag */
 };
 
-bool tm_arena_insist(struct tm_arena *arena) {
-    for (uint64_t start = tm_os_now_ms(); !tm_arena_try(arena);) {
+bool tm_arena_insist(struct tm_arena *arena, unsigned *waited_ms) {
+    for (uint64_t then = tm_os_now_ms(), now; !tm_arena_try(arena); then = now) {
         unsigned holder = atomic_load_explicit(&arena->lock, memory_order_relaxed);
-        if ((holder && holder != tm_current_generation()) || tm_os_now_ms() - start > INSIST_MS)
+        if ((holder && holder != tm_current_generation()) || *waited_ms > INSIST_MS)
             return false;
+        now = tm_os_now_ms();
+        /* A jump means that this thread was not running, and perhaps the holder was not either. */
+        *waited_ms += (unsigned)tm_min((size_t)(now - then), INSIST_MS / 10);
     }
     return true;
 }

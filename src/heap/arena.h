@@ -17,8 +17,9 @@ TM_INLINE void tm_arena_unlock(struct tm_arena *arena) {
     atomic_store_explicit(&arena->lock, 0, memory_order_release);
 }
 
-/* For bulk work only: keep trying for a while. False if the arena is frozen or stays busy. */
-bool tm_arena_insist(struct tm_arena *arena);
+/* For bulk work only: keep trying. False if the arena is frozen, or is still busy when *waited_ms,
+ * which starts at 0 and is summed over all the arenas of one job, has reached 100. */
+bool tm_arena_insist(struct tm_arena *arena, unsigned *waited_ms);
 
 /* Add an arena to heap, and return it locked. NULL if there is no memory or no slot for it. */
 struct tm_arena *tm_arena_create(struct tm_heap *heap);

@@ -24,8 +24,10 @@ static bool is_resident(char *hole, size_t size, size_t alignment) {
     return !tm_pages_any_clean(tm_segment_of(hole), tm_tlsf_place(hole, alignment), size);
 }
 
-/* The best fit would take clean pages. If the arena has idle ones, a few larger holes get a look. */
-static char *find_resident_beyond(struct tm_arena *arena, char *hole, size_t size, size_t alignment) {
+/* The best fit would take clean pages. If the arena has idle ones, a few larger holes get a look.
+ */
+static char *find_resident_beyond(struct tm_arena *arena, char *hole, size_t size,
+                                  size_t alignment) {
     if (tm_read(&arena->idle) < size + 2 * TM_POPULATE_BYTES)
         return NULL;
     for (unsigned look = 0; look < RESIDENT_LOOKS; look++) {
@@ -40,7 +42,8 @@ static char *find_resident_beyond(struct tm_arena *arena, char *hole, size_t siz
 bool tm_block_fits_resident(struct tm_arena *arena, size_t size, size_t alignment) {
     size = tm_block_size_for(size);
     char *hole = tm_tlsf_find(&arena->tlsf, size, alignment);
-    return hole && (is_resident(hole, size, alignment) || find_resident_beyond(arena, hole, size, alignment));
+    return hole && (is_resident(hole, size, alignment) ||
+                    find_resident_beyond(arena, hole, size, alignment));
 }
 
 static char *find_hole(struct tm_arena *arena, const struct tm_request *request, size_t size,

@@ -69,7 +69,7 @@ static TM_NOINLINE void grow(struct tm_cache *cache, unsigned size_class) {
         tm_annotate_show(slots, tm_block_usable(slots));
         replace_slots(bin, slots);
     }
-    bin->reciprocal = tm_reciprocal(size);
+    bin->reciprocal = size_class < TM_FIRST_MID ? tm_small_reciprocals[size_class] : 0;
     set_capacity(cache, size_class, capacity);
 }
 

@@ -1,18 +1,24 @@
 /* classes.c: the tables behind classes.h. */
 #include "heap/classes.h"
 
-/* Eight sizes above from, step apart. */
-#define SIZES(from, step)                                                                          \
-    (from) + (step), (from) + 2 * (step), (from) + 3 * (step), (from) + 4 * (step),                \
-        (from) + 5 * (step), (from) + 6 * (step), (from) + 7 * (step), (from) + 8 * (step)
-
 /* clang-format off */
+
+/* F of eight sizes above from, step apart. */
+#define EIGHT(F, from, step)                                                                       \
+    F((from) + (step)),     F((from) + 2 * (step)), F((from) + 3 * (step)), F((from) + 4 * (step)), \
+    F((from) + 5 * (step)), F((from) + 6 * (step)), F((from) + 7 * (step)), F((from) + 8 * (step))
+#define SMALL(F) EIGHT(F, 0, 16), EIGHT(F, 128, 16), EIGHT(F, 256, 32), EIGHT(F, 512, 64)
+#define SIZE(size) (size)
+#define SIZES(from, step) EIGHT(SIZE, from, step)
+
 const uint32_t tm_class_sizes[TM_CLASSES] = {
-    [TM_FIRST_SMALL] = SIZES(0, 16), SIZES(128, 16), SIZES(256, 32), SIZES(512, 64),
+    [TM_FIRST_SMALL] = SMALL(SIZE),
     [TM_FIRST_MID] = SIZES(1024, 128), SIZES(2048, 256), SIZES(4096, 512), SIZES(8192, 1024),
                      SIZES(16384, 2048), SIZES(32768, 4096),
     [TM_FIRST_COUNTED] = 16, 24, 32, 40, 48, 56, 64, SIZES(64, 8), SIZES(128, 8), SIZES(192, 8),
 };
+
+const uint32_t tm_small_reciprocals[TM_FIRST_MID] = {[TM_FIRST_SMALL] = SMALL(TM_RECIPROCAL)};
 
 #define X1(n) TM_FIRST_SMALL + (n)
 #define X2(n) X1(n), X1(n)

@@ -68,6 +68,10 @@ TM_INLINE unsigned tm_class_of_block(size_t block_size) {
 
 /* Division by a slot size as one multiplication, for offsets within a slab: offset * reciprocal has
  * the quotient in its high half, and a low half below the reciprocal only if nothing remains. */
-TM_INLINE uint32_t tm_reciprocal(uint32_t size) { return UINT32_MAX / size + 1; }
+#define TM_RECIPROCAL(size) (UINT32_MAX / (size) + 1)
+TM_INLINE uint32_t tm_reciprocal(uint32_t size) { return TM_RECIPROCAL(size); }
+
+/* By kind: 0 for those that are not a small class. */
+extern TM_HIDDEN const uint32_t tm_small_reciprocals[TM_FIRST_MID];
 
 #endif

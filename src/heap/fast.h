@@ -14,11 +14,11 @@ TM_INLINE struct tm_bin *tm_bin_at(struct tm_cache *cache, size_t size_class) {
     return bin;
 }
 
-TM_INLINE void *tm_fast_pop(size_t size_class, size_t cost) {
+TM_INLINE void *tm_fast_pop(size_t size_class, size_t cost, size_t alignment) {
     if (TM_LIKELY((tm_self.credit -= (ptrdiff_t)cost) >= 0)) {
         struct tm_bin *bin = tm_bin_at(tm_self.cache, size_class);
         uint32_t count = tm_bin_count(bin);
-        if (TM_LIKELY(count)) {
+        if (TM_LIKELY(count && !((uintptr_t)bin->slots[count - 1] & (alignment - 1)))) {
             void *block = bin->slots[--count];
             if (!block)
                 __builtin_unreachable(); /* spares the caller its test */
@@ -36,8 +36,17 @@ TM_INLINE void *tm_fast_alloc(size_t size) {
     if (TM_ANNOTATED)
         return NULL;
     if (TM_LIKELY(size <= TM_SMALL_MAX))
-        return tm_fast_pop(tm_small_class(size), size + TM_CALL_COST);
-    return size <= TM_MID_MAX ? tm_fast_pop(tm_mid_class(size), tm_cost_of(size)) : NULL;
+        return tm_fast_pop(tm_small_class(size), size + TM_CALL_COST, 1);
+    return size <= TM_MID_MAX ? tm_fast_pop(tm_mid_class(size), tm_cost_of(size), 1) : NULL;
+}
+
+/* A slot is aligned to every power of two that divides its size, but a bin holds pool blocks too.
+ */
+TM_INLINE void *tm_fast_aligned_alloc(size_t alignment, size_t size) {
+    if (TM_ANNOTATED || !tm_is_power_of_two(alignment) || tm_max(size, alignment) > TM_SMALL_MAX)
+        return NULL;
+    return tm_fast_pop(tm_small_class(tm_round_up(size, alignment)), size + TM_CALL_COST,
+                       alignment);
 }
 
 TM_INLINE bool tm_fast_push(struct tm_bin *bin, void *block) {

@@ -121,9 +121,9 @@ struct tm_arena *tm_heap_lock_new_home(void) {
 }
 
 void tm_heap_purge(struct tm_heap *heap, bool insist) {
-    for (unsigned i = 0; i < tm_heap_arena_count(heap); i++) {
+    for (unsigned i = 0, waited_ms = 0; i < tm_heap_arena_count(heap); i++) {
         struct tm_arena *arena = tm_heap_arena(heap, i);
-        if (arena && (insist ? tm_arena_insist(arena) : tm_arena_try(arena))) {
+        if (arena && (insist ? tm_arena_insist(arena, &waited_ms) : tm_arena_try(arena))) {
             tm_purge_all(arena);
             tm_arena_unlock(arena);
         }
@@ -150,10 +150,10 @@ static void dismantle_arena(struct tm_arena *arena) {
 }
 
 void tm_heap_dismantle(struct tm_heap *heap) {
-    for (unsigned i = 0; i < tm_heap_arena_count(heap); i++) {
+    for (unsigned i = 0, waited_ms = 0; i < tm_heap_arena_count(heap); i++) {
         struct tm_arena *arena = tm_heap_arena(heap, i);
         /* One that a fork has frozen may be half way through a change, and is left alone. */
-        if (arena && tm_arena_insist(arena))
+        if (arena && tm_arena_insist(arena, &waited_ms))
             dismantle_arena(arena);
     }
 }

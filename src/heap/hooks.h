@@ -22,8 +22,8 @@ void tm_hooks_run(enum tm_event event);
 /* A watcher stands in for the heap on some of the program's allocations, or on all. It gets its
  * blocks from tm_alloc() with the type TM_WATCHED, and returns them through tm_release(). */
 struct tm_watcher {
-    /* How many more bytes the calling thread may allocate unwatched, at size + TM_CALL_COST a block.
-     * 0 hands the watcher the very next one. */
+    /* How many more bytes the calling thread may allocate unwatched, at size + TM_CALL_COST a
+     * block. 0 hands the watcher the very next one. */
     size_t (*gap)(void);
     /* As tm_alloc(). To pass on a block, as when it is re-entered, it asks for a plain one. */
     void *(*alloc)(struct tm_heap *heap, size_t size, size_t alignment, bool zeroed);

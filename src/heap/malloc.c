@@ -44,7 +44,8 @@ void *tm_calloc(size_t count, size_t size) {
 }
 
 void *tm_aligned_alloc(size_t alignment, size_t size) {
-    return tm_malloc_from(NULL, size, alignment, false);
+    void *block = tm_fast_aligned_alloc(alignment, size);
+    return block ? block : tm_malloc_from(NULL, size, alignment, false);
 }
 
 /* Identify a block that the program hands in, which must be one that it was given. */
@@ -104,9 +105,7 @@ static void *alloc_successor(struct tm_heap *heap, struct tm_block_info info, si
                                              .growing = size > tm_max(info.usable, TM_MID_MAX)});
 }
 
-void *tm_realloc(void *block, size_t size) {
-    if (!block)
-        return tm_malloc(size);
+static TM_NOINLINE void *realloc_slowly(void *block, size_t size) {
     struct tm_block_info info = identify_plain(block);
     if (!size) {
         free_identified(block, info);
@@ -129,6 +128,26 @@ void *tm_realloc(void *block, size_t size) {
         return size <= usable ? block : fail(ENOMEM); /* shrinking never fails */
     memcpy(moved, block, tm_min(usable, size));
     tm_free(block);
+    return moved;
+}
+
+void *tm_realloc(void *block, size_t size) {
+    if (!block)
+        return tm_malloc(size);
+    /* A sound slab block stays, or moves to a block that the cache has ready. */
+    unsigned kind = tm_entry_kind(tm_map_entry(block));
+    if (TM_ANNOTATED || !tm_slot_is_aligned(block, tm_small_reciprocals[kind]) ||
+        tm_is_marked(block) || !size || tm_self.weigh)
+        return realloc_slowly(block, size);
+    struct tm_block_info info = {kind, TM_PLAIN, tm_class_sizes[kind]};
+    if (tm_is_close(info, size))
+        return block;
+    void *moved = tm_fast_alloc(size);
+    if (!moved)
+        return realloc_slowly(block, size);
+    memcpy(moved, block, tm_min(info.usable, size));
+    if (!tm_fast_free(block))
+        free_slowly(block);
     return moved;
 }
 

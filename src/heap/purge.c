@@ -15,7 +15,8 @@ enum { SWEEP_TURNS = 64 };
 
 static bool sweep_is_due(struct tm_arena *arena, uint64_t now_ms) {
     size_t delay = tm_option(purge_delay);
-    return delay != TM_NEVER && (tm_read(&arena->has_grown) || (size_t)now_ms - tm_read(&arena->swept_at) >= delay);
+    return delay != TM_NEVER &&
+           (tm_read(&arena->has_grown) || (size_t)now_ms - tm_read(&arena->swept_at) >= delay);
 }
 
 static bool has_much_to_give(const struct tm_arena *arena) {
@@ -55,7 +56,8 @@ static void end_sweep(struct tm_arena *arena, uint64_t now_ms) {
     /* Only time lowers the mark. Otherwise a heap that goes up and down would purge, fault the same
      * pages in again, and take that for growth. */
     if (!tm_read(&arena->has_grown))
-        arena->growth_mark = tm_min(arena->growth_mark, tm_pages_growth_mark(tm_read(&arena->committed)));
+        arena->growth_mark =
+            tm_min(arena->growth_mark, tm_pages_growth_mark(tm_read(&arena->committed)));
     tm_write(&arena->has_grown, 0);
     tm_write(&arena->swept_at, (size_t)now_ms);
 }

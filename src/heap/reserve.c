@@ -14,9 +14,9 @@ static struct tm_stock reserve;
 static atomic_flag claimed = ATOMIC_FLAG_INIT; /* acquire and release, like a lock on reserve */
 
 void tm_reserve_pin_heap(void) {
-    for (unsigned i = 0; i < tm_heap_arena_count(&tm_process_heap); i++) {
+    for (unsigned i = 0, waited_ms = 0; i < tm_heap_arena_count(&tm_process_heap); i++) {
         struct tm_arena *arena = tm_heap_arena(&tm_process_heap, i);
-        if (!arena || !tm_arena_insist(arena))
+        if (!arena || !tm_arena_insist(arena, &waited_ms))
             continue;
         for (struct tm_link *at = arena->segments; at; at = tm_ring_after(arena->segments, at))
             tm_pages_pin((struct tm_segment *)at);

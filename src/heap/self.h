@@ -11,7 +11,7 @@ struct tm_bin {
     void **slots;
     _Atomic uint32_t count; /* relaxed: other threads read it for statistics only */
     uint32_t capacity;      /* 0 until the class is used enough */
-    uint32_t reciprocal;    /* of the class's size */
+    uint32_t reciprocal;    /* from tm_small_reciprocals, to have it at hand */
     uint16_t pressure;      /* slow calls since the capacity last grew */
     uint8_t misses;         /* in a row, with no free of this class in between */
 };
@@ -42,11 +42,11 @@ struct tm_cache {
 
 struct tm_self {
     struct tm_cache *cache; /* NULL before the first call, and after the exit handler */
-    /* Each allocation is paid for from credit, and the one that cannot be takes the slow path, which
-     * does chores and sampling. It is 0 without a cache and while there is a route, so the fast path
-     * tests for neither. */
+    /* Each allocation is paid for from credit, and the one that cannot be takes the slow path,
+     * which does chores and sampling. It is 0 without a cache and while there is a route, so the
+     * fast path tests for neither. */
     ptrdiff_t credit;
-    size_t weigh; /* all ones once the thread has noticed a watcher, and 0 before */
+    size_t weigh;          /* all ones once the thread has noticed a watcher, and 0 before */
     size_t beyond;         /* how much more than credit until the next sample */
     struct tm_heap *route; /* where plain allocations go, if not to the process heap */
     int patience;          /* a second countdown to chores, for slow calls */

@@ -104,7 +104,7 @@ unsigned tm_slab_take(struct tm_arena *arena, unsigned size_class, void **blocks
     void **top = blocks + count;
     for (struct tm_slab *slab; top != blocks && (slab = next_slab(arena, size_class));) {
         top = size_class < TM_FIRST_MID ? take_slots(slab, blocks, top, true)
- : take_slots(slab, blocks, top, false);
+                                        : take_slots(slab, blocks, top, false);
         if (!slab->words)
             unlist(arena, slab);
     }
@@ -121,7 +121,8 @@ unsigned tm_slab_take(struct tm_arena *arena, unsigned size_class, void **blocks
 TM_INLINE unsigned put_slots(struct tm_slab *slab, void *const *blocks, unsigned count) {
     const uintptr_t start = (uintptr_t)tm_slab_start(slab);
     const uint64_t reciprocal = slab->reciprocal;
-    const size_t word_span = (size_t)64 * slab->slot_size, end = (size_t)slab->slots * slab->slot_size;
+    const size_t word_span = (size_t)64 * slab->slot_size,
+                 end = (size_t)slab->slots * slab->slot_size;
     void *const *at = blocks, *const *const last = blocks + count - 1;
     size_t offset = (uintptr_t)*at - start;
     if (TM_UNLIKELY(offset >= end))

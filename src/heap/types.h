@@ -107,7 +107,7 @@ struct tm_arena {
     struct tm_heap *heap;
     _Atomic size_t threads;          /* whose home this is; relaxed: it only spreads the load */
     tm_counter swept_at;             /* low bits of the time at which the last sweep ended */
-    tm_counter has_grown; /* 1: a sweep is due for that reason */
+    tm_counter has_grown;            /* 1: a sweep is due for that reason */
     tm_counter dying_bytes;          /* in the dying list */
     struct tm_cache *_Atomic caches; /* only grows; release pairs with readers' acquire */
 
@@ -125,7 +125,7 @@ struct tm_arena {
     struct tm_link *segments, *huge, *dying;
     struct tm_segment *sweep_segment; /* with sweep_word, where the sweep is; NULL between sweeps */
     size_t sweep_word;
-    size_t growth_mark; /* the committed bytes at which has_grown is set */
+    size_t growth_mark;          /* the committed bytes at which has_grown is set */
     struct tm_cache *next_probe; /* where the search for a cache to reuse goes on */
     void *spare_leaf;
     struct tm_link *partial[TM_CLASSES];  /* slabs with a free slot */

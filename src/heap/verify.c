@@ -254,9 +254,9 @@ static bool check_cache(struct audit *audit, const struct tm_cache *cache) {
 const char *tm_find_damage(struct tm_heap *heap, const void **where) {
     struct audit audit = {0};
     bool sound = heap->separate || !tm_self.cache || check_cache(&audit, tm_self.cache);
-    for (unsigned i = 0; sound && i < tm_heap_arena_count(heap); i++) {
+    for (unsigned i = 0, waited_ms = 0; sound && i < tm_heap_arena_count(heap); i++) {
         struct tm_arena *arena = tm_heap_arena(heap, i);
-        if (!arena || !tm_arena_insist(arena))
+        if (!arena || !tm_arena_insist(arena, &waited_ms))
             continue;
         audit = (struct audit){.arena = arena};
         sound = check_arena(&audit, heap);

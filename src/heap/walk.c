@@ -72,11 +72,11 @@ enum tm_walk_end tm_walk_live(struct tm_heap *heap, bool only_counted, tm_live_v
     const struct walk walk = {only_counted, visit, context};
     bool skipped = false;
     /* Counted first: a visitor that allocates may add arenas. */
-    for (unsigned i = 0, arenas = tm_heap_arena_count(heap); i < arenas; i++) {
+    for (unsigned i = 0, waited_ms = 0, arenas = tm_heap_arena_count(heap); i < arenas; i++) {
         struct tm_arena *arena = tm_heap_arena(heap, i);
         if (!arena || is_frozen(arena))
             continue;
-        if (!tm_arena_insist(arena)) {
+        if (!tm_arena_insist(arena, &waited_ms)) {
             skipped = true;
             continue;
         }
