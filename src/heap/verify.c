@@ -236,7 +236,9 @@ static bool check_cache(struct audit *audit, const struct tm_cache *cache) {
     for (unsigned c = 0; c < TM_CLASSES; c++) {
         const struct tm_bin *bin = &cache->bins[c];
         uint32_t count = tm_bin_count(bin);
-        if (count > bin->capacity || bin->capacity > bin->room ||
+        if (count > bin->capacity ||
+            (bin->capacity &&
+             bin->capacity * sizeof(void *) > tm_block_usable((void *)bin->slots)) ||
             (count && !(tm_map_owns(bin->slots) && tm_map_owns(bin->slots + count - 1))))
             return damaged(audit, "a thread's cache is smashed", bin);
         for (uint32_t i = 0; i < count; i++) {
