@@ -1,0 +1,105 @@
+/* new.c: making counted objects, and paying for the backlog while doing so. */
+#include "heap/self.h"
+#include "os/text.h"
+#include "pool/annotate.h"
+#include "rc/check.h"
+#include "rc/memory.h"
+#include "rc/release.h"
+
+#include <errno.h>
+#include <string.h>
+
+/* A step stands for at least 16 bytes of garbage, so this frees twice as fast as it allocates. */
+enum { BYTES_PER_STEP = 8 };
+
+static tm_rc_type refs_type = {
+    .name = "refs", .item_size = sizeof(void *), .flags = TM_RC_REF_ITEMS};
+static tm_rc_type bytes_type = {.name = "bytes", .item_size = 1};
+
+static void pay_for(const struct tm_rc_shape *shape, size_t length) {
+    size_t bytes; /* a size that overflows is about to be refused, and owes nothing */
+    if (!__builtin_mul_overflow(length, shape->type->item_size, &bytes))
+        tm_rc_drain(tm_max(shape->bytes, TM_COUNTED_MIN) / BYTES_PER_STEP + bytes / BYTES_PER_STEP);
+}
+
+static TM_NOINLINE void *new_of_any_shape(tm_rc_type *type, size_t length) {
+    const struct tm_rc_shape *shape = tm_rc_shape_for(type);
+    if (shape && length && !type->item_size)
+        tm_fatal("malformed counted type \"%s\": an array needs an item_size", tm_rc_name(type));
+    if (shape && tm_rc_self.owes)
+        pay_for(shape, length);
+    void *object = shape ? tm_rc_allocate(shape, length) : NULL;
+    if (!object && tm_rc_self.owes && !tm_rc_self.running) {
+        tm_rc_drain(SIZE_MAX);
+        object = (shape = tm_rc_shape_for(type)) ? tm_rc_allocate(shape, length) : NULL;
+    }
+    if (!object)
+        errno = ENOMEM;
+    return object;
+}
+
+/* The common sizes take two stores that may overlap, in place of a call. */
+TM_INLINE void *start_bare(void *block, const struct tm_rc_shape *shape) {
+    char *object = (char *)block + sizeof(struct tm_rc_header);
+    size_t size = shape->bare_size;
+    *(tm_mark *)block = shape->first_word;
+    if (TM_LIKELY(size <= 16)) {
+        memset(object, 0, 8);
+        memset(object + size - 8, 0, 8);
+    } else if (size <= 32) {
+        memset(object, 0, 16);
+        memset(object + size - 16, 0, 16);
+    } else {
+        return memset(object, 0, size);
+    }
+    return object;
+}
+
+void *tm_rc_new(tm_rc_type *type) {
+    const struct tm_rc_shape *shape = TM_LIKELY(type) ? tm_rc_known_shape(type) : NULL;
+    struct tm_cache *cache = tm_self.cache;
+    if (TM_ANNOTATED || TM_UNLIKELY(!shape) || TM_UNLIKELY(!cache) || TM_UNLIKELY(tm_rc_self.owes))
+        return new_of_any_shape(type, 0);
+    struct tm_bin *bin = &cache->bins[shape->bare_class];
+    uint32_t count = tm_bin_count(bin);
+    if (TM_UNLIKELY(!count))
+        return new_of_any_shape(type, 0);
+    void *block = bin->slots[count - 1];
+    tm_bin_set_count(bin, count - 1);
+    return start_bare(block, shape);
+}
+
+void *tm_rc_new_array(tm_rc_type *type, size_t length) { return new_of_any_shape(type, length); }
+void **tm_rc_new_refs(size_t length) { return new_of_any_shape(&refs_type, length); }
+void *tm_rc_new_bytes(size_t length) { return new_of_any_shape(&bytes_type, length); }
+
+size_t tm_rc_length(const void *object) {
+    return object ? tm_rc_items(object, tm_rc_admit("use", object)) : 0;
+}
+
+const tm_rc_type *tm_rc_type_of(const void *object) {
+    return object ? tm_rc_admit("use", object)->type : NULL;
+}
+
+/* End a bare object's life, but not its block's. */
+static void vacate(void *object, const struct tm_rc_shape *shape) {
+    struct tm_cascade children = {0}, *outer = tm_rc_self.running;
+    tm_rc_self.running = &children;
+    tm_cascade_close(object, shape);
+    tm_cascade_release_refs(&children, object);
+    tm_rc_self.running = outer;
+    if (children.objects)
+        tm_rc_bury(&children);
+}
+
+void *tm_rc_reuse(void *object, tm_rc_type *type) {
+    const struct tm_rc_shape *old = object ? tm_rc_admit("reuse", object) : NULL;
+    const struct tm_rc_shape *shape = tm_rc_shape_for(type);
+    if (!old || !shape || !old->bare_class || old->bare_class != shape->bare_class ||
+        !tm_rc_is_unique(object)) {
+        tm_rc_release_call(object);
+        return tm_rc_new(type);
+    }
+    vacate(object, old);
+    return start_bare(tm_rc_header(object), shape);
+}
