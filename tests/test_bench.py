@@ -31,10 +31,10 @@ def test_real_programs_agree_under_glibc_and_tmmalloc(bench, tmp_path):
 
 def test_separate_runs_fill_one_folder(bench, tmp_path):
     bench("--sections=micro", "--only=cross_thread,threaded_batch", "--scale=0.01", "--no-plots")
-    bench("--sections=micro,footprint,startup", "--only=tm_pool,tiny,true", "--scale=0.01")
+    bench("--sections=micro,footprint,startup", "--only=tm_pool,tm_rc,tiny,true", "--scale=0.01")
     micro = runs(tmp_path, "micro")
     assert list(micro["threaded_batch/100/threads:64"]) == ["glibc", "tmmalloc"]
-    assert list(micro["tm_pool/100"]) == ["tmmalloc"]
+    assert list(micro["tm_pool/100"]) == list(micro["tm_rc/100"]) == ["tmmalloc"]
     tiny = runs(tmp_path, "footprint")["tiny"]
     assert tiny["glibc"][0]["live_mib"] == tiny["tmmalloc"][0]["timeline"][-1][2] > 0
     report = (tmp_path / "report.md").read_text()

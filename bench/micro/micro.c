@@ -7,6 +7,7 @@
 #include <sched.h>
 #include <stdatomic.h>
 #include <tmmalloc/pool.h>
+#include <tmmalloc/rc.h>
 
 /* Checks a block and writes to it, as any caller would. */
 static inline void *used(void *block) {
@@ -99,6 +100,29 @@ static void pool_churn(struct bench_state *state, size_t count) {
     munmap(memory, bytes);
 }
 
+struct node {
+    struct node *left, *right;
+};
+
+static const size_t node_refs[] = {offsetof(struct node, left), offsetof(struct node, right)};
+static tm_rc_type node_type = {
+    .name = "node", .size = sizeof(struct node), .refs = node_refs, .ref_count = 2};
+
+/* Builds a list of `length` counted nodes, then releases it in one cascade. */
+static void counted_list(struct bench_state *state, size_t length) {
+    for (size_t left = bench_start(state), now; left > 0; left -= now) {
+        now = left < length ? left : length;
+        struct node *head = NULL;
+        for (size_t i = 0; i < now; i++) {
+            struct node *node = must(tm_rc_new(&node_type));
+            node->right = head;
+            head = node;
+        }
+        tm_rc_release(head);
+    }
+    bench_stop(state);
+}
+
 /* Registers body for the arguments first, first * factor, ... up to last. */
 static void add_range(const char *name, bench_body *body, size_t first, size_t last,
                       size_t factor) {
@@ -117,4 +141,5 @@ void bench_add_all(void) {
     for (int threads = 1; threads <= 64; threads *= 2)
         bench_add("threaded_batch", batch, 100, threads);
     add_range("tm_pool", pool_churn, 1, 10000, 100);
+    add_range("tm_rc", counted_list, 1, 10000, 100);
 }
