@@ -123,7 +123,7 @@ static unsigned class_to_keep(struct tm_cache *cache, const void *block,
     unsigned size_class = tm_class_of_block(tm_block_size(block));
     if (!size_class && size > TM_SMALL_MAX && size <= TM_MID_MAX)
         tm_cache_note_free(cache, tm_mid_class(size));
-    return size_class;
+    return tm_is_mid(size_class) || cache->bins[size_class].keeps_blocks ? size_class : 0;
 }
 
 void tm_release_as(void *block, struct tm_block_info info) {

@@ -70,6 +70,7 @@ static TM_NOINLINE void grow(struct tm_cache *cache, unsigned size_class) {
         replace_slots(bin, slots);
     }
     bin->reciprocal = size_class < TM_FIRST_MID ? tm_small_reciprocals[size_class] : 0;
+    bin->keeps_blocks |= tm_is_mid(size_class);
     set_capacity(cache, size_class, capacity);
 }
 
@@ -122,6 +123,7 @@ void *tm_cache_get(struct tm_cache *cache, unsigned size_class, struct tm_reques
             refill.zeroed = false;
             if (!(count = tm_heap_serve(&tm_process_heap, &refill)))
                 return NULL;
+            bin->keeps_blocks = !tm_kind_is_slab(tm_entry_kind(tm_map_entry(bin->slots[0])));
         }
     }
     if (count && !((uintptr_t)bin->slots[count - 1] & (request->alignment - 1))) {

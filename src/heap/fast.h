@@ -72,8 +72,8 @@ TM_INLINE bool tm_fast_free(void *block) {
     if (kind != TM_KIND_POOL || (uintptr_t)block % TM_ALIGNMENT)
         return false;
     size_t tag = tm_tag(block);
-    return !(tag & (TM_TAG_FREE | TM_TAG_TYPE)) &&
-           tm_fast_push(tm_bin_at(cache, tm_class_of_block(tm_tag_size(tag))), block);
+    bin = tm_bin_at(cache, tm_class_of_block(tm_tag_size(tag)));
+    return !(tag & (TM_TAG_FREE | TM_TAG_TYPE)) && bin->keeps_blocks && tm_fast_push(bin, block);
 }
 
 #endif

@@ -14,6 +14,10 @@ struct tm_bin {
     uint32_t reciprocal;    /* from tm_small_reciprocals, to have it at hand */
     uint16_t pressure;      /* slow calls since the capacity last grew */
     uint8_t misses;         /* in a row, with no free of this class in between */
+    /* Whether it keeps pool blocks. A small class does so only while its refills come from the
+     * pool: a few pool blocks going round among slots make the branch between the two
+     * unpredictable. */
+    bool keeps_blocks;
 };
 
 /* One word for each layer above, kept for the cache's later owners. Zero at first. */
