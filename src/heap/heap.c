@@ -31,10 +31,12 @@ static unsigned serve_and_unlock(struct tm_arena *arena, struct tm_request *requ
 }
 
 /* One arena takes no more than an eighth of a stock, since a thread that is stopped inside an arena
- * withholds it from the others. */
+ * withholds it from the others. Not so in the caller's memory, which each further arena would cut
+ * in two for good. */
 static bool may_grow(struct tm_arena *arena) {
     struct tm_stock *stock = tm_heap_stock(arena->heap);
-    return !stock || tm_read(&arena->mapped) < tm_max(tm_stock_bytes(stock) / 8, 4 * TM_MIB);
+    return !stock || arena->heap->confined ||
+           tm_read(&arena->mapped) < tm_max(tm_stock_bytes(stock) / 8, 4 * TM_MIB);
 }
 
 /* Whether an arena is worth asking. Only plenty of spare memory is worth mixing threads for. */
