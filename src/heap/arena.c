@@ -104,15 +104,15 @@ struct tm_arena *tm_arena_of(const void *block) {
     return arena_at(tm_map_entry(block), block);
 }
 
-/* Free the blocks that are arena's, and move the others to the front. Returns how many those are.
- */
-static unsigned free_own(struct tm_arena *arena, void **blocks, unsigned count) {
+/* Free the blocks that are arena's, as far as they are in so many slabs or pool blocks. Move the
+ * rest to the front, and return how many those are. */
+static unsigned free_own(struct tm_arena *arena, void **blocks, unsigned count, unsigned places) {
     unsigned others = 0;
-    for (unsigned i = 0; i < count;) {
+    for (unsigned i = 0, turns = 0; i < count; turns++) {
         TM_STEP();
         uint32_t entry = tm_map_entry(blocks[i]);
         struct tm_segment *segment = tm_entry_segment(entry, blocks[i]);
-        if (arena_at(entry, blocks[i]) != arena)
+        if (turns - others == places || arena_at(entry, blocks[i]) != arena)
             blocks[others++] = blocks[i++];
         else if (tm_kind_is_slab(tm_entry_kind(entry)))
             i += tm_slab_put(segment, blocks + i, count - i);
@@ -151,20 +151,16 @@ bool tm_arena_drain(struct tm_arena *arena) {
     unsigned count = (unsigned)tm_handoff_take(&arena->pending, links, TM_BATCH);
     for (unsigned i = 0; i < count; i++)
         blocks[i] = (tm_mark *)links[i] - 1;
-    free_own(arena, blocks, count);
+    free_own(arena, blocks, count, count);
     return count;
 }
 
-void tm_arena_give(void **blocks, unsigned count) {
-    /* Each turn deals with one arena, and so with one block at least. */
-    for (bool drained = false; count;) {
-        struct tm_arena *arena = tm_arena_of(blocks[0]);
-        if (!tm_arena_try(arena)) {
-            count = leave_pending(arena, blocks, count);
-            continue;
-        }
-        count = free_own(arena, blocks, count);
-        drained = drained || tm_arena_drain(arena);
-        tm_arena_unlock(arena);
-    }
+unsigned tm_arena_give(void **blocks, unsigned count) {
+    struct tm_arena *arena = tm_arena_of(blocks[0]);
+    if (!tm_arena_try(arena))
+        return leave_pending(arena, blocks, count);
+    count = free_own(arena, blocks, count, TM_SCATTERED_BATCH);
+    tm_arena_drain(arena);
+    tm_arena_unlock(arena);
+    return count;
 }

@@ -27,9 +27,10 @@ struct tm_arena *tm_arena_create(struct tm_heap *heap);
 /* The arena of any block. */
 struct tm_arena *tm_arena_of(const void *block);
 
-/* Return up to TM_BATCH marked blocks to their arenas, of whatever heaps. The blocks of a busy
- * arena go on its pending list. Scrambles the array. The caller holds no lock. */
-void tm_arena_give(void **blocks, unsigned count);
+/* Return blocks[0] to its arena, and with it a bounded number of the others that are from there
+ * too. They are marked, and at most TM_BATCH. If the arena is busy they go on its pending list.
+ * Returns how many are left, now at the front of the array. The caller holds no lock. */
+unsigned tm_arena_give(void **blocks, unsigned count);
 
 /* For the rest, the caller holds the lock. */
 

@@ -14,7 +14,7 @@ enum {
     GROWING_AFTER = 8,   /* misses in a row that show a class to be growing, not turning over */
     CAPACITY_MOST = 4096,
     AGING_MS = 1000,
-    AGING_STEPS = CAPACITY_MOST / TM_BATCH, /* enough to empty any bin */
+    AGING_STEPS = CAPACITY_MOST / TM_SCATTERED_BATCH + 1, /* enough to empty any bin */
 };
 
 static _Atomic unsigned flushes_asked; /* relaxed: a signal that carries no data */
@@ -133,12 +133,11 @@ void *tm_cache_get(struct tm_cache *cache, unsigned size_class, struct tm_reques
     return tm_heap_serve(&tm_process_heap, request) ? request->blocks[0] : NULL;
 }
 
+/* Give back one block at least, if there is one. */
 static void give_from_top(struct tm_bin *bin, uint32_t most) {
-    uint32_t count = (uint32_t)tm_min(tm_bin_count(bin), most);
-    if (!count)
-        return;
-    tm_bin_set_count(bin, tm_bin_count(bin) - count);
-    tm_arena_give(bin->slots + tm_bin_count(bin), count);
+    uint32_t count = (uint32_t)tm_min(tm_bin_count(bin), most), below = tm_bin_count(bin) - count;
+    if (count)
+        tm_bin_set_count(bin, below + tm_arena_give(bin->slots + below, count));
 }
 
 /* A mid-size bin grows only if it has run dry as well as over: a class that only shrinks has no use

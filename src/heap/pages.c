@@ -129,6 +129,8 @@ bool tm_pages_use(struct tm_segment *segment, const char *block, size_t size) {
     FOR_EACH_WORD(word, range) {
         struct tm_page_bits *bits = &segment->pages[word];
         uint64_t used = bits_of(word, range);
+        if (!((bits->idle | bits->clean) & used))
+            continue;
         count_idle(segment, -bytes_of(bits->idle & used));
         *bits = (struct tm_page_bits){bits->clean & ~used, bits->idle & ~used, bits->old & ~used};
     }

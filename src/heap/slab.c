@@ -102,7 +102,10 @@ TM_INLINE void **take_slots(struct tm_slab *slab, void **bottom, void **top, boo
 
 unsigned tm_slab_take(struct tm_arena *arena, unsigned size_class, void **blocks, unsigned count) {
     void **top = blocks + count;
-    for (struct tm_slab *slab; top != blocks && (slab = next_slab(arena, size_class));) {
+    for (unsigned slabs = 0; top != blocks && slabs < TM_SCATTERED_BATCH; slabs++) {
+        struct tm_slab *slab = next_slab(arena, size_class);
+        if (!slab)
+            break;
         top = size_class < TM_FIRST_MID ? take_slots(slab, blocks, top, true)
                                         : take_slots(slab, blocks, top, false);
         if (!slab->words)

@@ -19,6 +19,9 @@
  */
 enum { TM_BATCH = 64 };
 
+/* The same where each block is in a slab of its own, and so costs a few cache misses. */
+enum { TM_SCATTERED_BATCH = 24 };
+
 /* The most memory that one call gives back to the kernel. */
 #define TM_PURGE_STEP (256 * TM_KIB)
 
