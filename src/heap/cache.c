@@ -178,6 +178,8 @@ static void shrink(struct tm_cache *cache, unsigned size_class, uint32_t capacit
  */
 bool tm_cache_age(struct tm_cache *cache, uint64_t now_ms) {
     if (!cache->aging) {
+        if (!cache->aged_at)
+            cache->aged_at = now_ms;
         unsigned asked = atomic_load_explicit(&flushes_asked, memory_order_relaxed);
         if (now_ms - cache->aged_at < AGING_MS && asked == cache->flushes_heard)
             return false;

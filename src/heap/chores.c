@@ -18,6 +18,8 @@ enum {
     STEPS_PER_ARENA = 16, /* before the cursor moves on, even if work is left */
 };
 
+#define SMALL_HEAP (512 * TM_KIB)
+
 bool tm_chores_step(struct tm_heap *heap, uint64_t now_ms) {
     unsigned arenas = tm_heap_arena_count(heap);
     for (size_t i = tm_min(arenas, ARENAS_PER_STEP); i--;) {
@@ -45,17 +47,24 @@ static void set_credit(size_t credit) {
     tm_self.beyond = left - credit;
 }
 
-void tm_chores_run(struct tm_heap *heap) {
+/* Do a step, and return the calls until the next. */
+static int work(struct tm_heap *heap) {
+    /* A heap this small has nothing worth giving back, and does not even pay for the clock. */
+    if (!heap->separate && tm_read(&heap->peak_committed) < SMALL_HEAP)
+        return CALLS_AT_EASE;
     uint64_t now_ms = tm_os_now_ms();
     /* A thread that works in a separate heap still does its share for the process heap. */
     bool behind = (heap->separate && tm_chores_step(heap, now_ms)) ||
                   (tm_self.cache && tm_cache_age(tm_self.cache, now_ms)) ||
                   tm_chores_step(&tm_process_heap, now_ms);
     bool slow = (uint32_t)now_ms - tm_self.chores_at > SLOW_MS;
-    int calls = behind ? CALLS_WHEN_BEHIND : slow ? CALLS_WHEN_SLOW : CALLS_AT_EASE;
     tm_self.chores_at = (uint32_t)now_ms;
-    tm_self.patience = calls;
-    set_credit((size_t)calls * BYTES_PER_CALL);
+    return behind ? CALLS_WHEN_BEHIND : slow ? CALLS_WHEN_SLOW : CALLS_AT_EASE;
+}
+
+void tm_chores_run(struct tm_heap *heap) {
+    tm_self.patience = work(heap);
+    set_credit((size_t)tm_self.patience * BYTES_PER_CALL);
 }
 
 bool tm_chores_spend(struct tm_heap *heap, size_t size) {

@@ -30,7 +30,7 @@ struct tm_cache {
     struct tm_bin bins[TM_CLASSES];
     size_t capacity_bytes; /* summed over the bins; at most the option thread_cache */
     struct tm_arena *home;
-    uint64_t aged_at;
+    uint64_t aged_at;       /* 0 until the owner first does chores */
     unsigned aging;         /* how far the current round of aging has come; 0 between rounds */
     unsigned flushes_heard; /* see tm_cache_ask_all_to_flush() */
 

@@ -102,7 +102,7 @@ struct tm_cache *tm_thread_enrol(void) {
     tm_arena_unlock(home);
     if (cache) {
         cache->home = home;
-        cache->aged_at = tm_os_now_ms();
+        cache->aged_at = 0;
         atomic_store_explicit(&cache->generation, tm_current_generation(), memory_order_relaxed);
         tm_self.cache = cache;
         tm_thread_expect_exit(); /* last: libc may allocate for it */

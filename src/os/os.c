@@ -5,6 +5,7 @@
 #include "pool/block.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <link.h>
 #include <pthread.h>
 #include <sched.h>
@@ -13,7 +14,9 @@
 #include <string.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <time.h>
+#include <unistd.h>
 
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23 /* Linux 5.14; older kernels answer EINVAL */
@@ -40,14 +43,24 @@ static int enter_kernel(void) {
 
 size_t tm_os_call_count(void) { return atomic_load_explicit(&call_count, memory_order_relaxed); }
 
+/* Through syscall(): libc's wrapper lies in 64 KiB of code that a small program never pages in. */
+static unsigned count_processors(void) {
+    unsigned long allowed[CPU_SETSIZE / (CHAR_BIT * sizeof(long))] = {0};
+    if (syscall(SYS_sched_getaffinity, 0, sizeof allowed, allowed) < 0)
+        return CPU_SETSIZE; /* as when the machine has more than the set holds */
+    unsigned count = 0;
+    for (size_t i = 0; i < sizeof allowed / sizeof *allowed; i++)
+        for (; allowed[i]; allowed[i] &= allowed[i] - 1)
+            count++;
+    return count;
+}
+
 void tm_os_start(void) {
     int saved = errno;
     tm_os.page_size = getauxval(AT_PAGESZ);
     tm_os.page_bits = tm_log2(tm_os.page_size);
 
-    cpu_set_t allowed; /* the call fails when the machine has more processors than a set holds */
-    bool known = sched_getaffinity(0, sizeof allowed, &allowed) == 0;
-    tm_os.processors = known ? (unsigned)CPU_COUNT(&allowed) : CPU_SETSIZE;
+    tm_os.processors = count_processors();
 
     /* libc takes its stack guard from the same 16 bytes: fold them, so that neither half shows. */
     uint64_t random[2] = {(uintptr_t)&saved, (uintptr_t)&tm_os};
@@ -55,7 +68,6 @@ void tm_os_start(void) {
     if (from_kernel)
         memcpy(random, from_kernel, sizeof random);
     tm_os.secret = (random[0] * 0x9E3779B97F4A7C15U ^ random[1]) | (uint64_t)1 << 63;
-    tm_os_now_ms(); /* takes the clock's page faults now */
     errno = saved;
 }
 
@@ -148,6 +160,7 @@ touch_object(struct dl_phdr_info *object, size_t size, void *unused) {
 
 void tm_os_touch_code(void) {
     dl_iterate_phdr(touch_object, NULL);
+    tm_os_now_ms();
     tm_os_touch(&call_count, sizeof call_count);
 }
 
