@@ -74,6 +74,8 @@ include contrib/local.mk
 
 include contrib/measure/local.mk
 
+include bench/rc/local.mk
+
 include bench/local.mk
 
 include tests/local.mk

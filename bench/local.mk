@@ -27,7 +27,7 @@ EXTRA_DIST += bench/programs/orders.sql bench/programs/markup.lua bench/programs
 BENCH_INTERPRETER = /usr/bin/python3
 
 .PHONY: bench bench-programs
-bench-programs: all $(bench_workloads) bench/micro/micro
+bench-programs: all $(bench_rc_programs) $(bench_workloads) bench/micro/micro
 
 bench: bench-programs
 	@PYTHONPATH='$(abs_srcdir)/contrib' $(BENCH_INTERPRETER) -B $(srcdir)/bench/suite.py $(BENCH_FLAGS)

@@ -79,6 +79,9 @@ static TM_NOINLINE void grow(struct tm_cache *cache, unsigned size_class) {
 static size_t pressure_to_grow(const struct tm_cache *cache, unsigned size_class) {
     bool first = !cache->bins[size_class].capacity;
     size_t least = first ? FIRST_PRESSURE : NEXT_PRESSURE;
+    /* In a bin, a freed counted object keeps the header that shows a release too many. */
+    if (first && size_class >= TM_FIRST_COUNTED)
+        return 1;
     if (!tm_is_mid(size_class))
         return least;
     unsigned magnitude = tm_log2(tm_class_sizes[size_class] - 1);

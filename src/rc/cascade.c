@@ -95,63 +95,122 @@ static TM_NOINLINE void step(struct tm_cascade *cascade) {
     }
 }
 
-/* Bare objects --------------------------------------------------------------------------------- */
+/* Bare objects without a close ----------------------------------------------------------------- */
 
-/* Returns the first child that died, which is in no list. */
-TM_INLINE void *release_bare_refs(struct tm_cascade *cascade, void *object, uint64_t mask) {
-    void *first = NULL;
-    for (; mask; mask &= mask - 1) {
-        void *ref = ((tm_rc_ref *)object)[__builtin_ctzll(mask)];
-        if (!ref || !tm_rc_drop(ref))
-            continue;
-        if (first) {
-            tm_cascade_add(cascade, ref);
-        } else {
-            TM_RC_SET(tm_rc_header(ref)->count, TM_RC_DEAD);
-            first = ref;
+/* No callback can see the order of these steps, so a reference may wait its turn on a small stack.
+ * Its object is then first touched when it is about to be freed, as under recursion. */
+enum { STACK_REFS = 64 };
+
+static TM_NOINLINE void release_all(struct tm_cascade *cascade, void **refs, void **end) {
+    for (; refs != end; refs++)
+        if (tm_rc_drop(*refs))
+            tm_cascade_add(cascade, *refs);
+}
+
+/* Whether an object has this shape and a plain count of 1. */
+TM_INLINE bool is_as_new(const void *object, uint64_t first_word) {
+    return __atomic_load_n((const tm_mark *)tm_rc_header(object), __ATOMIC_RELAXED) == first_word;
+}
+
+/* The references that wait their turn. */
+struct stack {
+    void **top;
+    void *refs[STACK_REFS + TM_RC_STEP_REFS];
+};
+
+/* Free up to *steps objects into slots, starting with a dead one and going on to the descendants of
+ * its shape that die with it. Returns the next of those, or NULL, and in *steps how many it freed.
+ */
+TM_INLINE void *free_into(void **slots, size_t *steps, void *object, struct stack *stack,
+                          struct tm_cascade *cascade, const struct tm_rc_shape *shape,
+                          size_t ref_count) {
+    const uint64_t first_word = shape->first_word, epitaph = TM_RC_EPITAPH | shape->index;
+    const size_t first = shape->ref_offsets[0], second = shape->ref_offsets[1];
+    void **slot = slots, **const end = slots + *steps, **top = stack->top;
+    do {
+        TM_STEP();
+        void *next = NULL;
+        for (size_t i = 0; i < ref_count; i++) {
+            size_t offset = i == 0 ? first : i == 1 ? second : shape->ref_offsets[i];
+            if (next)
+                *top++ = next;
+            next = *(tm_rc_ref *)((char *)object + offset);
         }
-    }
-    return first;
+        *slot++ = tm_rc_header(object);
+        *(tm_mark *)tm_rc_header(object) = 0;
+        *(tm_mark *)object = epitaph;
+        if (ref_count > 1 && TM_UNLIKELY(top >= stack->refs + STACK_REFS)) {
+            release_all(cascade, stack->refs, top);
+            top = stack->refs;
+        }
+        for (object = next; !object || TM_UNLIKELY(!is_as_new(object, first_word));) {
+            if (object && tm_rc_drop(object))
+                tm_cascade_add(cascade, object);
+            if (ref_count < 2 || top == stack->refs) {
+                object = NULL;
+                goto done;
+            }
+            object = *--top;
+        }
+    } while (slot != end);
+done:
+    stack->top = top;
+    *steps = (size_t)(slot - slots);
+    return object;
 }
 
-TM_INLINE void free_bare(void *object, const struct tm_rc_shape *shape, struct tm_bin *bin) {
-    uint32_t count = tm_bin_count(bin);
-    if (TM_UNLIKELY(count == bin->capacity)) {
-        tm_rc_free(object, shape);
-        return;
-    }
-    bin->slots[count] = tm_rc_header(object);
-    tm_bin_set_count(bin, count + 1);
-    *(tm_mark *)tm_rc_header(object) = 0;
-    *(tm_mark *)object = TM_RC_EPITAPH | shape->index;
+/* With the number of references a constant, the loop keeps all that it needs in registers. */
+static TM_NOINLINE void *free_run(void **slots, size_t *steps, void *object, struct stack *stack,
+                                  struct tm_cascade *cascade, const struct tm_rc_shape *shape) {
+    size_t ref_count = shape->type->ref_count;
+    if (ref_count == 1)
+        return free_into(slots, steps, object, stack, cascade, shape, 1);
+    if (ref_count == 2)
+        return free_into(slots, steps, object, stack, cascade, shape, 2);
+    return free_into(slots, steps, object, stack, cascade, shape, ref_count);
 }
 
-/* Do steps for as long as the dead objects have this shape. Going straight on to a child, with the
- * shape and the bin at hand, is what makes a cascade fast. */
+/* Do steps from the first dead object on, which has this shape. Returns how many are left over. */
 static size_t run_bare(struct tm_cascade *cascade, const struct tm_rc_shape *shape, size_t steps) {
     struct tm_bin *bin = &tm_self.cache->bins[shape->bare_class];
-    const uint64_t mask = shape->ref_mask;
-    const uint16_t index = shape->index;
-    void *object = NULL;
-    for (; steps; steps--) {
-        if (!object) {
-            if (!cascade->dead)
-                break;
-            object = tm_rc_take(&cascade->dead);
-            cascade->objects--;
+    struct stack stack;
+    stack.top = stack.refs;
+    void *object = tm_rc_take(&cascade->dead);
+    cascade->objects--;
+    while (object && steps) {
+        uint32_t count = tm_bin_count(bin);
+        size_t freed = tm_min(steps, bin->capacity - count);
+        if (TM_LIKELY(freed)) {
+            object = free_run(bin->slots + count, &freed, object, &stack, cascade, shape);
+            tm_bin_set_count(bin, count + (uint32_t)freed);
+        } else { /* the heap makes room in the bin */
+            void *block;
+            freed = 1;
+            object = free_run(&block, &freed, object, &stack, cascade, shape);
+            tm_counted_free(block, shape->bytes);
         }
-        if (TM_RC_GET(tm_rc_header(object)->type) != index)
-            break;
-        TM_STEP();
-        if (shape->close)
-            tm_cascade_close(object, shape);
-        void *child = release_bare_refs(cascade, object, mask);
-        free_bare(object, shape, bin);
-        object = child;
+        steps -= freed;
     }
-    if (object)
+    if (object) {
         tm_cascade_add(cascade, object);
+        release_all(cascade, stack.refs, stack.top);
+    }
     return steps;
+}
+
+/* A bare object with a close needs no cursor either. */
+static void step_bare(struct tm_cascade *cascade, const struct tm_rc_shape *shape) {
+    TM_STEP();
+    void *object = tm_rc_take(&cascade->dead);
+    cascade->objects--;
+    tm_cascade_close(object, shape);
+    for (size_t i = 0; i < shape->type->ref_count; i++) {
+        void *ref = *(tm_rc_ref *)((char *)object + shape->ref_offsets[i]);
+        if (ref && tm_rc_drop(ref))
+            tm_cascade_add(cascade, ref);
+    }
+    *(tm_mark *)object = TM_RC_EPITAPH | shape->index;
+    tm_counted_free(tm_rc_header(object), shape->bytes);
 }
 
 size_t tm_cascade_run(struct tm_cascade *cascade, size_t steps) {
@@ -161,11 +220,14 @@ size_t tm_cascade_run(struct tm_cascade *cascade, size_t steps) {
     while (steps && cascade->objects) {
         const struct tm_rc_shape *shape =
             quick && !cascade->open && cascade->dead ? tm_rc_shape_of(cascade->dead) : NULL;
-        if (shape && shape->bare_class) {
-            steps = run_bare(cascade, shape, steps);
-        } else {
+        if (!shape || !shape->bare_class) {
             step(cascade);
             steps--;
+        } else if (shape->close) {
+            step_bare(cascade, shape);
+            steps--;
+        } else {
+            steps = run_bare(cascade, shape, steps);
         }
     }
     tm_rc_self.running = outer;

@@ -60,7 +60,7 @@ void *tm_rc_new(tm_rc_type *type) {
     struct tm_cache *cache = tm_self.cache;
     if (TM_ANNOTATED || TM_UNLIKELY(!shape) || TM_UNLIKELY(!cache) || TM_UNLIKELY(tm_rc_self.owes))
         return new_of_any_shape(type, 0);
-    struct tm_bin *bin = &cache->bins[shape->bare_class];
+    struct tm_bin *bin = (struct tm_bin *)((char *)cache->bins + shape->bin_offset);
     uint32_t count = tm_bin_count(bin);
     if (TM_UNLIKELY(!count))
         return new_of_any_shape(type, 0);

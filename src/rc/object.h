@@ -45,8 +45,9 @@ struct tm_rc_shape {
     uint64_t first_word; /* of a new bare object */
     /* A bare object has nothing before its header, fits a counted bin, and dies in one step. */
     unsigned bare_class; /* that bin; 0, which is always empty, for other objects */
+    unsigned bin_offset; /* of that bin among the bins, in bytes */
     unsigned bare_size;  /* of the object, rounded up to fill the block */
-    uint64_t ref_mask;   /* bit i: word i of a bare object is a reference */
+    uint8_t ref_offsets[TM_RC_STEP_REFS];
     void (*close)(void *object);
     size_t lead;  /* bytes from the block to the object */
     size_t bytes; /* of the block, without items */

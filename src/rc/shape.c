@@ -1,5 +1,6 @@
 /* shape.c: check a type at its first use, and work out how its objects lie in memory. */
 #include "heap/alloc.h"
+#include "heap/self.h"
 #include "os/text.h"
 #include "rc/object.h"
 
@@ -57,8 +58,9 @@ static void make_bare_if_possible(struct tm_rc_shape *shape) {
         type->next_ref || type->dispose)
         return;
     for (size_t i = 0; i < type->ref_count; i++)
-        shape->ref_mask |= (uint64_t)1 << type->refs[i] / sizeof(void *);
+        shape->ref_offsets[i] = (uint8_t)type->refs[i];
     shape->bare_class = tm_counted_class(shape->bytes);
+    shape->bin_offset = shape->bare_class * sizeof(struct tm_bin);
     shape->bare_size = tm_class_sizes[shape->bare_class] - WORD;
     *(struct tm_rc_header *)&shape->first_word = (struct tm_rc_header){1, shape->index, 0};
 }

@@ -1,0 +1,83 @@
+"""Counted objects in whole processes: deep cascades, misuse, exit and the example."""
+
+import re
+import signal
+
+import pytest
+
+DEAD = 'after the count reached zero: object 0x.* of type "node"'
+STRANGER = "of 0x.*, which is not a counted object"
+KEPT = 'close kept a reference to dying object 0x.* of type "node"'
+BORROWED = 'a borrow outlives the owner of object 0x.* of type "node"'
+MALFORMED = 'malformed counted type "node": .*'
+
+ALWAYS_SEEN = {
+    "release-freed": DEAD,
+    "release-deferred": DEAD,
+    "release-queued": DEAD,
+    "retain-freed": DEAD,
+    "child-twice": DEAD,
+    "stranger-static": STRANGER,
+    "stranger-small": STRANGER,
+    "stranger-inside": STRANGER,
+    "keep": KEPT,
+    "keep-in-cycle": KEPT,
+    "owned-root": BORROWED,
+    "owned-child": BORROWED,
+    "owned-retained": 'retain, in place of a borrow, of owned object 0x.* of type "node"',
+    "owned-unborrowed": 'end of a borrow that was not begun.* of type "node"',
+    "borrow-counted": 'borrow without TM_RC_OWNED .* of type "node"',
+    "weak-without-flag": 'weak reference without TM_RC_WEAK .* of type "node"',
+    "weak-twice": 'release of a weak reference that was not held.* of type "node"',
+    "null-queue": "the queue is NULL",
+    "null-type": "malformed counted type: it is NULL",
+    "odd-offset": MALFORMED + "not aligned",
+    "same-offset": MALFORMED + "listed twice",
+    "no-refs": MALFORMED + "no refs",
+    "short-size": MALFORMED + "beyond its size",
+    "odd-alignment": MALFORMED + "power of two",
+    "reserved": MALFORMED + "reserved member",
+    "unknown-flag": MALFORMED + "unknown flag",
+    "ref-items": MALFORMED + "not aligned pointers",
+    "weak-and-owned": MALFORMED + "both weak and owned",
+    "array-without-items": MALFORMED + "needs an item_size",
+}
+SEEN_IN_DEBUG = {"release-reused": DEAD, "stranger-counting": STRANGER, "stranger-field": STRANGER}
+
+
+@pytest.mark.parametrize("flag, name, message", [
+    *(("-UTM_RC_DEBUG", *case) for case in ALWAYS_SEEN.items()),
+    *(("-DTM_RC_DEBUG", *case) for case in (ALWAYS_SEEN | SEEN_IN_DEBUG).items())])
+def test_misuse_stops_the_program_with_one_line(flag, name, message, compile_program, run):
+    result = run(compile_program("rc/misuse.c", flag), name, check=False)
+    assert result.returncode == -signal.SIGABRT
+    assert re.fullmatch(f"tmmalloc: .*{message}.*\n", result.stderr)
+
+
+@pytest.mark.parametrize("shape", ["list", "left-comb", "right-comb", "array"])
+def test_ten_million_nodes_need_no_stack_and_no_memory(shape, compile_program, run, source_dir):
+    program = compile_program("rc/deep.c", "-O2", f"-I{source_dir}/src", link=["tmmalloc_core"],
+                              static=True)
+    result = run(program, shape, env={"TMMALLOC_HUGE_PAGES": 1})  # spares most page faults
+    assert result.stdout.split() == ["eager", "budgeted", "later", "queued", "without-closes"]
+
+
+@pytest.mark.parametrize("libraries", [["tmmalloc"], ["tmmalloc_core"]])
+@pytest.mark.parametrize("preload", [False, True])
+def test_exit_finishes_the_backlog(libraries, preload, compile_program, run):
+    program = compile_program("rc/misuse.c", "-UTM_RC_DEBUG", link=libraries)
+    assert run(program, "exit-with-backlog", preload=preload).stdout == "closed\n"
+
+
+def test_the_leak_report_shows_a_cycle_at_exit(compile_program, run):
+    program = compile_program("rc/misuse.c", "-UTM_RC_DEBUG")
+    assert run(program, "exit-with-cycle").stderr == ""
+    report = run(program, "exit-with-cycle", env={"TMMALLOC_LEAKS": 1}).stderr
+    assert "1 counted object still alive, 1 kept only by cycles" in report
+    assert "1 x node, through the field at offset" in report
+
+
+@pytest.mark.parametrize("way", ["eager", "slack", "worker"])
+def test_the_frame_loop_closes_every_mesh(way, compile_program, run, source_dir):
+    program = compile_program(source_dir / "contrib/examples/frame_loop.c", "-Werror")
+    assert run(program, way, 20000).stdout.startswith("20000 of 20000 meshes closed")
