@@ -87,6 +87,22 @@ def programs(setup: Setup) -> Iterator[Job]:
         yield Job(name, full[name](), brief[name](), read_stopwatch, same_output=True)
 
 
+def counted(setup: Setup) -> Iterator[Job]:
+    """Counting by hand and by std::shared_ptr run under each allocator."""
+    for name in filter(setup.wanted, ("binary-trees", "linked-lists")):
+        for way in ("by_hand", "shared_ptr", "tm_rc"):
+            program = str(setup.built / "rc" / way)
+            command, trial = Command([program, name, str(setup.scale)]), Command([program])
+            yield Job(f"{name}/{way}", command, trial, read_json, only_tmmalloc=way == "tm_rc")
+
+
+def pauses(setup: Setup) -> Iterator[Job]:
+    program = str(setup.built / "rc/drop")
+    for name in filter(setup.wanted, ("eager", "budgeted")):
+        command = Command([program, name, str(setup.scale)])
+        yield Job(name, command, Command([program]), read_json, only_tmmalloc=True)
+
+
 def startup(setup: Setup) -> Iterator[Job]:
     if setup.wanted("true"):
         yield Job("true", Command(["/bin/true"]), Command(["/bin/true"]), read_stopwatch)
