@@ -25,6 +25,12 @@ TABLES = {
     ],
     "footprint": [("resident_mib", "Resident MiB at the end")],
     "threads": [("seconds", "Seconds"), ("peak_mib", "Peak resident MiB")],
+    "counted": [("seconds", "Seconds"), ("peak_mib", "Peak resident MiB")],
+    "pauses": [
+        ("worst_us", "Slowest call, noise removed, µs"),
+        ("seen_us", "Slowest call of the calmest run, µs"),
+        ("peak_mib", "Peak resident MiB"),
+    ],
 }
 
 
@@ -129,6 +135,15 @@ def scaling_table(results: Results) -> Table:
     }
 
 
+def counted_table(results: Results) -> Table:
+    seconds = results.table("seconds")
+    return {
+        label: {name: ours["tmmalloc"] / value for name, value in row.items()}
+        for label, row in seconds.items()
+        if (ours := seconds.get(label.split("/")[0] + "/tm_rc")) and ours is not row
+    }
+
+
 def startup_table(results: Results) -> Table:
     seconds = results.table("seconds", statistics.median)["true"]
     return {
@@ -150,6 +165,8 @@ def markdown(sections: dict[str, Results]) -> str:
             parts.append(f"MiB still in use at the end: {', '.join(amounts)}.")
         elif section == "threads" and (scaling := scaling_table(results)):
             parts.append(render("Throughput of 64 threads against 2", scaling))
+        elif section == "counted" and (ratios := counted_table(results)):
+            parts.append(render("Time of tm_rc against", ratios))
         elif section == "startup":
             parts.append(render("/bin/true, medians", startup_table(results)))
     return "\n\n".join(parts) + "\n"

@@ -4,6 +4,7 @@ import json
 import subprocess
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -89,8 +90,8 @@ def programs(setup: Setup) -> Iterator[Job]:
 
 def counted(setup: Setup) -> Iterator[Job]:
     """Counting by hand and by std::shared_ptr run under each allocator."""
-    for name in filter(setup.wanted, ("binary-trees", "linked-lists")):
-        for way in ("by_hand", "shared_ptr", "tm_rc"):
+    for name, way in product(("binary-trees", "linked-lists"), ("by_hand", "shared_ptr", "tm_rc")):
+        if setup.wanted(f"{name}/{way}"):
             program = str(setup.built / "rc" / way)
             command, trial = Command([program, name, str(setup.scale)]), Command([program])
             yield Job(f"{name}/{way}", command, trial, read_json, only_tmmalloc=way == "tm_rc")
@@ -115,6 +116,7 @@ class Section:
     quick_rounds: int = 1
     quick_jobs: tuple[str, ...] = ()  # empty: all of them
     scales: bool = False  # whether --scale changes its work
+    quick_scale: float = 0.4
 
 
 SECTIONS = {
@@ -124,5 +126,7 @@ SECTIONS = {
     "latency": Section(workloads("latency"), 1, quick_jobs=("teardown",)),
     "footprint": Section(workloads("footprint"), 1, quick_jobs=("tiny", "cache", "drift")),
     "threads": Section(workloads("threads"), 3, quick_jobs=("private-2", "private-64")),
+    "counted": Section(counted, 1, scales=True, quick_scale=0.03),
+    "pauses": Section(pauses, 1, scales=True, quick_scale=0.1),
     "startup": Section(startup, 300, quick_rounds=100),
 }

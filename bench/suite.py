@@ -41,9 +41,7 @@ def parse_arguments() -> argparse.Namespace:
     args = parser.parse_intermixed_args()
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; there are {', '.join(SECTIONS)}")
-    if args.scale is None:
-        args.scale = 0.4 if args.quick else 1.0
-    if not 0 < args.scale < math.inf:
+    if args.scale is not None and not 0 < args.scale < math.inf:
         parser.error(f"--scale must be a number above 0, not {args.scale}")
     return args
 
@@ -110,8 +108,9 @@ def measure(args: argparse.Namespace, scratch: Path) -> list[str]:
         section = SECTIONS[name]
         only = args.only or (section.quick_jobs if args.quick else ())
         rounds = args.rounds or (section.quick_rounds if args.quick else section.rounds)
-        conditions["scale"] = args.scale if section.scales else 1
-        for job in section.jobs(Setup(args.build.absolute() / "bench", scratch, args.scale, only)):
+        scale = args.scale or (section.quick_scale if args.quick else 1.0)
+        conditions["scale"] = scale if section.scales else 1
+        for job in section.jobs(Setup(args.build.absolute() / "bench", scratch, scale, only)):
             seen.add(job.name)
             try:
                 rows = run_job(meter, job, allocators, rounds)

@@ -12,6 +12,7 @@ enum {
     FIRST_PRESSURE = 16, /* slow calls that earn a bin its first capacity */
     NEXT_PRESSURE = 2,   /* and each doubling after that */
     GROWING_AFTER = 8,   /* misses in a row that show a class to be growing, not turning over */
+    GROWTH_PAUSE = 1024, /* tries left out after one failed, or each free would ask the kernel */
     CAPACITY_MOST = 4096,
     AGING_MS = 1000,
     AGING_STEPS = CAPACITY_MOST / TM_SCATTERED_BATCH + 1, /* enough to empty any bin */
@@ -62,8 +63,10 @@ static TM_NOINLINE void grow(struct tm_cache *cache, unsigned size_class) {
                                      .type = TM_INTERNAL,
                                      .count = 1,
                                      .blocks = &slots};
-        if (!tm_heap_serve(&tm_process_heap, &request))
+        if (cache->growth_pause || !tm_heap_serve(&tm_process_heap, &request)) {
+            cache->growth_pause = cache->growth_pause ? cache->growth_pause - 1 : GROWTH_PAUSE;
             return;
+        }
         if (bin->slots)
             memcpy(slots, bin->slots, tm_bin_count(bin) * sizeof(void *));
         tm_annotate_show(slots, tm_block_usable(slots));
@@ -79,9 +82,6 @@ static TM_NOINLINE void grow(struct tm_cache *cache, unsigned size_class) {
 static size_t pressure_to_grow(const struct tm_cache *cache, unsigned size_class) {
     bool first = !cache->bins[size_class].capacity;
     size_t least = first ? FIRST_PRESSURE : NEXT_PRESSURE;
-    /* In a bin, a freed counted object keeps the header that shows a release too many. */
-    if (first && size_class >= TM_FIRST_COUNTED)
-        return 1;
     if (!tm_is_mid(size_class))
         return least;
     unsigned magnitude = tm_log2(tm_class_sizes[size_class] - 1);
@@ -156,6 +156,8 @@ void tm_cache_put(struct tm_cache *cache, unsigned size_class, void *block) {
     struct tm_bin *bin = &cache->bins[size_class];
     if (tm_is_mid(size_class)) {
         tm_cache_note_free(cache, size_class);
+    } else if (!bin->capacity && size_class >= TM_FIRST_COUNTED) {
+        grow(cache, size_class); /* in a bin, it keeps the header that shows a release too many */
     } else if (tm_bin_count(bin) == bin->capacity) {
         press(cache, size_class);
         if (tm_bin_count(bin) == bin->capacity)

@@ -32,6 +32,7 @@ struct tm_cache {
     struct tm_arena *home;
     uint64_t aged_at;       /* 0 until the owner first does chores */
     unsigned aging;         /* how far the current round of aging has come; 0 between rounds */
+    unsigned growth_pause;  /* how many more tries at growing a bin to leave out */
     unsigned flushes_heard; /* see tm_cache_ask_all_to_flush() */
 
     struct tm_cache *next; /* written once, before the cache is listed */

@@ -4,15 +4,26 @@
 #include "heap/alloc.h"
 #include "os/text.h"
 
+#include <pthread.h>
+
 enum { QUARANTINE_BLOCKS = 1 << 16 };
 
 _Atomic bool tm_rc_checks_on;
 
 /* A block changes hands by exchange: acquire pairs with the release of the thread that left it. */
-static void *_Atomic quarantine[QUARANTINE_BLOCKS];
+static void *_Atomic *quarantine;
+static pthread_once_t quarantine_made = PTHREAD_ONCE_INIT;
 static _Atomic size_t quarantined; /* relaxed: it only deals out places */
 
+static void make_quarantine(void) {
+    quarantine = tm_alloc(&tm_process_heap, QUARANTINE_BLOCKS * sizeof *quarantine, TM_ALIGNMENT,
+                          TM_INTERNAL, true);
+}
+
 void *tm_rc_quarantine(void *block) {
+    pthread_once(&quarantine_made, make_quarantine);
+    if (!quarantine)
+        return block;
     size_t place = atomic_fetch_add_explicit(&quarantined, 1, memory_order_relaxed);
     return atomic_exchange_explicit(&quarantine[place % QUARANTINE_BLOCKS], block,
                                     memory_order_acq_rel);

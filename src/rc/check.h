@@ -35,7 +35,7 @@ TM_INLINE const struct tm_rc_shape *tm_rc_admit(const char *action, const void *
 /* A free block's first word is 0, so a bare object leaves its type in the next. */
 #define TM_RC_EPITAPH UINT64_C(0xDEADC0DEDEAD0000)
 
-/* Keep a freed block from reuse for a while. Returns one that has waited long enough, or NULL. */
+/* Keep a freed block from reuse for a while. Returns a block to free now, or NULL. */
 void *tm_rc_quarantine(void *block);
 
 #endif

@@ -54,8 +54,11 @@ struct tm_rc_shape {
     uint16_t index;
 };
 
-/* A slot is set once. Whoever is handed an object sees its shape through that hand-over. */
-extern TM_HIDDEN const struct tm_rc_shape *_Atomic tm_rc_shapes[TM_RC_TYPES];
+/* The shapes by index, in pages that are made on demand. A page or a slot is set once, with
+ * release, which pairs with tm_rc_shape_at(). */
+enum { TM_RC_PAGE_SHAPES = 256 };
+typedef const struct tm_rc_shape *_Atomic tm_rc_shape_slot;
+extern TM_HIDDEN tm_rc_shape_slot *_Atomic tm_rc_shapes[TM_RC_TYPES / TM_RC_PAGE_SHAPES];
 
 /* The highest index that has been dealt out. */
 size_t tm_rc_shape_count(void);
@@ -69,14 +72,19 @@ TM_INLINE const struct tm_rc_shape *tm_rc_known_shape(const tm_rc_type *type) {
     return shape && shape->type == type ? shape : NULL; /* a copy of a type is another type */
 }
 
+/* NULL if no type has this index. */
 TM_INLINE const struct tm_rc_shape *tm_rc_shape_at(size_t index) {
-    return atomic_load_explicit(&tm_rc_shapes[index], memory_order_acquire);
+    tm_rc_shape_slot *page =
+        atomic_load_explicit(&tm_rc_shapes[index / TM_RC_PAGE_SHAPES], memory_order_acquire);
+    return page ? atomic_load_explicit(&page[index % TM_RC_PAGE_SHAPES], memory_order_acquire)
+                : NULL;
 }
 
 TM_INLINE struct tm_rc_header *tm_rc_header(const void *object) {
     return (struct tm_rc_header *)object - 1;
 }
 
+/* NULL only for what is not an object. */
 TM_INLINE const struct tm_rc_shape *tm_rc_shape_of(const void *object) {
     return tm_rc_shape_at(TM_RC_GET(tm_rc_header(object)->type));
 }

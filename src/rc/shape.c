@@ -6,7 +6,7 @@
 
 enum { ALIGNMENT_MOST = 4096, WORD = sizeof(struct tm_rc_header) };
 
-const struct tm_rc_shape *_Atomic tm_rc_shapes[TM_RC_TYPES];
+tm_rc_shape_slot *_Atomic tm_rc_shapes[TM_RC_TYPES / TM_RC_PAGE_SHAPES];
 static _Atomic size_t indexes_used; /* relaxed: it only deals out numbers */
 
 size_t tm_rc_shape_count(void) { return tm_min(tm_read(&indexes_used), TM_RC_TYPES - 1); }
@@ -65,6 +65,19 @@ static void make_bare_if_possible(struct tm_rc_shape *shape) {
     *(struct tm_rc_header *)&shape->first_word = (struct tm_rc_header){1, shape->index, 0};
 }
 
+static tm_rc_shape_slot *page_for(size_t index) {
+    tm_rc_shape_slot *_Atomic *place = &tm_rc_shapes[index / TM_RC_PAGE_SHAPES];
+    tm_rc_shape_slot *page = atomic_load_explicit(place, memory_order_acquire);
+    if (page)
+        return page;
+    void *made = tm_alloc(&tm_process_heap, TM_RC_PAGE_SHAPES * sizeof *page, TM_ALIGNMENT,
+                          TM_INTERNAL, true);
+    if (!made || atomic_compare_exchange_strong(place, &page, made))
+        return made;
+    tm_release(made);
+    return page;
+}
+
 /* Threads that race here each make a shape. All are sound, and the last stays in the type. */
 static const struct tm_rc_shape *make_shape(tm_rc_type *type) {
     const char *fault = fault_in(type);
@@ -75,10 +88,13 @@ static const struct tm_rc_shape *make_shape(tm_rc_type *type) {
     if (!shape)
         return NULL;
     size_t index = atomic_fetch_add_explicit(&indexes_used, 1, memory_order_relaxed) + 1;
-    if (index >= TM_RC_TYPES) {
-        if (index == TM_RC_TYPES)
-            tm_warn("no room for counted type \"%s\": the limit is %d types", tm_rc_name(type),
-                    TM_RC_TYPES - 1);
+    if (index == TM_RC_TYPES)
+        tm_warn("no room for counted type \"%s\": the limit is %d types", tm_rc_name(type),
+                TM_RC_TYPES - 1);
+    tm_rc_shape_slot *page = index < TM_RC_TYPES ? page_for(index) : NULL;
+    if (!page) {
+        if (index < TM_RC_TYPES) /* take the number back, unless another has been dealt since */
+            atomic_compare_exchange_strong(&indexes_used, &index, index - 1);
         tm_release(shape);
         return NULL;
     }
@@ -89,7 +105,7 @@ static const struct tm_rc_shape *make_shape(tm_rc_type *type) {
                                   .bytes = lead + type->size,
                                   .index = (uint16_t)index};
     make_bare_if_possible(shape);
-    atomic_store_explicit(&tm_rc_shapes[index], shape, memory_order_release);
+    atomic_store_explicit(&page[index % TM_RC_PAGE_SHAPES], shape, memory_order_release);
     __atomic_store_n(&type->internal, shape, __ATOMIC_RELEASE);
     return shape;
 }
