@@ -31,3 +31,5 @@ bench-programs: all $(bench_rc_programs) $(bench_workloads) bench/micro/micro
 
 bench: bench-programs
 	@PYTHONPATH='$(abs_srcdir)/contrib' $(BENCH_INTERPRETER) -B $(srcdir)/bench/suite.py $(BENCH_FLAGS)
+
+include bench/lifetime/local.mk

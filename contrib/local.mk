@@ -17,3 +17,7 @@ dist_tools_DATA = contrib/tmmalloc_tools/__init__.py contrib/tmmalloc_tools/__ma
 # In the build tree, the command looks for the modules where the library is: in .libs.
 all-local:
 	@$(MKDIR_P) .libs && ln -sfn '$(abs_srcdir)/contrib/tmmalloc_tools' .libs/tmmalloc_tools
+
+# The C++ adapters, and the pool in firmware.
+pkginclude_HEADERS += contrib/include/tmmalloc/cxx.h
+EXTRA_DIST += contrib/firmware/firmware.mk contrib/firmware/memory.ld contrib/firmware/startup.S
