@@ -96,7 +96,7 @@ static bool lengthen(struct tm_huge *huge, size_t length) {
     struct tm_arena *arena = huge->arena;
     size_t old = length_of(huge), offset = (size_t)(huge->block - huge->memory.start);
     if (tm_heap_stock(arena->heap) || !tm_map_get_spare(&arena->spare_leaf) ||
-        !tm_source_charge(arena->heap, length - old))
+        !tm_source_charge_ahead(arena->heap, length - old))
         return false;
     tm_annotate_show(huge->memory.start, old);
     char *start = tm_os_remap(huge->memory.start, old, length);
@@ -104,6 +104,7 @@ static bool lengthen(struct tm_huge *huge, size_t length) {
         tm_source_refund(arena->heap, length - old);
         return false;
     }
+    tm_source_confirm(arena->heap);
     tm_source_count_mapped(arena->heap, length, old);
     huge->memory = (struct tm_span){start, start + length};
     huge->block = start + offset;

@@ -16,22 +16,35 @@ static void note_peak(tm_counter *peak, size_t value) {
 }
 
 static bool charge_one(struct tm_heap *heap, size_t bytes) {
-    size_t committed = add_to(&heap->committed, bytes);
-    if (committed > tm_read(&heap->limit)) {
-        add_to(&heap->committed, -bytes);
+    /* Look first: while a refused charge is in the count, other threads' requests fail too. */
+    size_t limit = tm_read(&heap->limit);
+    if (bytes > limit || tm_read(&heap->committed) > limit - bytes)
         return false;
-    }
-    note_peak(&heap->peak_committed, committed);
-    return true;
+    if (add_to(&heap->committed, bytes) <= limit)
+        return true;
+    add_to(&heap->committed, -bytes);
+    return false;
 }
 
-bool tm_source_charge(struct tm_heap *heap, size_t bytes) {
+bool tm_source_charge_ahead(struct tm_heap *heap, size_t bytes) {
     if (!charge_one(heap, bytes))
         return false;
     if (!heap->parent || charge_one(heap->parent, bytes))
         return true;
     add_to(&heap->committed, -bytes);
     return false;
+}
+
+void tm_source_confirm(struct tm_heap *heap) {
+    for (; heap; heap = heap->parent)
+        note_peak(&heap->peak_committed, tm_read(&heap->committed));
+}
+
+bool tm_source_charge(struct tm_heap *heap, size_t bytes) {
+    if (!tm_source_charge_ahead(heap, bytes))
+        return false;
+    tm_source_confirm(heap);
+    return true;
 }
 
 void tm_source_refund(struct tm_heap *heap, size_t bytes) {

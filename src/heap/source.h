@@ -14,6 +14,11 @@ TM_INLINE size_t tm_source_unit(void) { return tm_max(TM_GRANULE, tm_os.page_siz
 bool tm_source_charge(struct tm_heap *heap, size_t bytes);
 void tm_source_refund(struct tm_heap *heap, size_t bytes);
 
+/* The two halves of a charge, for memory that the kernel may yet refuse: only a confirmed one
+ * counts towards the peak. */
+bool tm_source_charge_ahead(struct tm_heap *heap, size_t bytes);
+void tm_source_confirm(struct tm_heap *heap);
+
 /* Count a change in the mapped bytes that did not come about through this file. */
 void tm_source_count_mapped(struct tm_heap *heap, size_t added, size_t removed);
 
