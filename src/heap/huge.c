@@ -9,6 +9,9 @@
 /* Below this a mapping of its own would be mostly lead, whatever the option says. */
 #define HUGE_MIN (128 * TM_KIB)
 
+/* How far dying memory may take an arena beyond the most that its huge blocks ever had. */
+#define DYING_SLACK (64 * TM_MIB)
+
 bool tm_huge_suits(const struct tm_request *request) {
     size_t threshold = tm_option(mmap_threshold);
     /* A block that keeps growing gets here sooner, since mremap spares it the copying. */
@@ -154,6 +157,17 @@ static bool take_new(struct tm_huge *huge, struct tm_request *request, size_t le
     return true;
 }
 
+/* A program can map faster than the steps unmap. A call that takes the arena too far unmaps the
+ * excess itself, which is no more than it has just mapped. */
+static void keep_up_with_dying(struct tm_arena *arena) {
+    size_t live = tm_read(&arena->usage.huge_bytes);
+    arena->huge_peak = tm_max(arena->huge_peak, live);
+    size_t allowed = arena->huge_peak - live + DYING_SLACK;
+    for (size_t dying; (dying = tm_read(&arena->dying_bytes)) > allowed;)
+        if (!tm_huge_unmap_dying(arena, tm_round_up(dying - allowed, tm_source_unit())))
+            break;
+}
+
 void *tm_huge_alloc(struct tm_arena *arena, struct tm_request *request) {
     struct tm_huge *huge = new_descriptor(arena);
     if (!huge)
@@ -172,6 +186,7 @@ void *tm_huge_alloc(struct tm_arena *arena, struct tm_request *request) {
     mark(huge);
     count(huge, 1);
     tm_ring_append(&arena->huge, &huge->link);
+    keep_up_with_dying(arena);
     tm_annotate_hide(huge->memory.start, length_of(huge));
     return huge->block;
 }
@@ -203,6 +218,7 @@ void *tm_huge_resize(struct tm_huge *huge, size_t size) {
         mark(huge);
     }
     count(huge, 1);
+    keep_up_with_dying(huge->arena);
     return done ? huge->block : NULL;
 }
 

@@ -131,6 +131,7 @@ struct tm_arena {
     size_t growth_mark;          /* the committed bytes at which has_grown is set */
     struct tm_cache *next_probe; /* where the search for a cache to reuse goes on */
     void *spare_leaf;
+    size_t huge_peak;                     /* of usage.huge_bytes */
     struct tm_link *partial[TM_CLASSES];  /* slabs with a free slot */
     struct tm_link *sparse[TM_FIRST_MID]; /* small slabs that have become nearly empty */
     struct tm_usage usage;
