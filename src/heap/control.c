@@ -73,7 +73,7 @@ int tm_option_set(const char *name, const char *value) {
     if (option < 0)
         return result_of(EINVAL);
     if (option == TM_OPTION_reserve)
-        return tm_option(reserve) ? tm_reserve(tm_option(reserve)) : 0;
+        return tm_reserve_option() ? tm_reserve(tm_reserve_option()) : 0;
     tm_apply_options();
     tm_hooks_run(TM_EVENT_OPTION_SET);
     return result_of(start_background_if_asked());

@@ -13,6 +13,8 @@
 static struct tm_stock reserve;
 static atomic_flag claimed = ATOMIC_FLAG_INIT; /* acquire and release, like a lock on reserve */
 
+size_t tm_reserve_option(void) { return tm_option(reserve) == TM_NEVER ? 0 : tm_option(reserve); }
+
 void tm_reserve_pin_heap(void) {
     for (unsigned i = 0, waited_ms = 0; i < tm_heap_arena_count(&tm_process_heap); i++) {
         struct tm_arena *arena = tm_heap_arena(&tm_process_heap, i);

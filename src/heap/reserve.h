@@ -4,6 +4,9 @@
 
 #include "heap/types.h"
 
+/* The size that the option reserve asks for; 0 for none. */
+size_t tm_reserve_option(void);
+
 /* The work of tm_reserve(). Returns 0, or an errno value after one line on stderr. */
 int tm_reserve_make(size_t bytes);
 

@@ -26,8 +26,8 @@ static void read_environment(void) {
     int saved = errno;
     environment_read = tm_options_read_environment();
     tm_apply_options();
-    if (tm_option(reserve))
-        tm_reserve_make(tm_option(reserve));
+    if (tm_reserve_option())
+        tm_reserve_make(tm_reserve_option());
     errno = saved;
 }
 
