@@ -31,12 +31,16 @@ static unsigned serve_and_unlock(struct tm_arena *arena, struct tm_request *requ
 }
 
 /* One arena takes no more than an eighth of a stock, since a thread that is stopped inside an arena
- * withholds it from the others. Not so in the caller's memory, which each further arena would cut
- * in two for good. */
+ * withholds it from the others. That ends when the stock is outgrown, or arenas would multiply. Nor
+ * does it hold in the caller's memory, which each further arena would cut in two for good. */
 static bool may_grow(struct tm_arena *arena) {
     struct tm_stock *stock = tm_heap_stock(arena->heap);
-    return !stock || arena->heap->confined ||
-           tm_read(&arena->mapped) < tm_max(tm_stock_bytes(stock) / 8, 4 * TM_MIB);
+    if (!stock || arena->heap->confined)
+        return true;
+    size_t held = tm_read(&arena->mapped) + tm_read(&arena->usage.huge_bytes);
+    return held < tm_max(tm_stock_bytes(stock) / 8, 4 * TM_MIB) ||
+           (tm_read(&tm_process_heap.overflows) &&
+            tm_read(&tm_process_heap.mapped) > tm_stock_bytes(stock));
 }
 
 /* Whether an arena is worth asking. Only plenty of spare memory is worth mixing threads for. */

@@ -139,7 +139,7 @@ static bool take_new(struct tm_huge *huge, struct tm_request *request, size_t le
     size_t alignment = tm_max(request->alignment, tm_os.page_size);
     if (length > tm_read(&heap->limit))
         return false;
-    huge->memory = tm_source_take(heap, request->size + 2 * lead() + alignment);
+    huge->memory = tm_source_take(heap, request->size + 2 * lead() + alignment, false);
     bool fresh = !huge->memory.start;
     if (fresh) {
         char *start = tm_source_map(heap, length, alignment, lead());

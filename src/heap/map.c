@@ -39,6 +39,7 @@ void tm_map_drop_spare(void *spare) {
 bool tm_map_prepare(const void *start, size_t bytes) {
     void *spare = NULL;
     for (const char *at = start; bytes;) {
+        TM_STEP();
         if (!leaf_of(at)) {
             if (!tm_map_get_spare(&spare))
                 return false;

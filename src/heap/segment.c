@@ -32,15 +32,16 @@ static size_t bytes_for(struct tm_heap *heap, size_t room) {
 
 /* Memory from the stock is in small pieces, since an arena may sit on a piece that it hardly uses.
  * A large block gets a piece of just its size, which goes back to the stock with it. */
-static struct tm_span take_from_stock(struct tm_heap *heap, size_t least, size_t wanted) {
+static struct tm_span take_from_stock(struct tm_heap *heap, size_t least, size_t wanted,
+                                      bool for_good) {
     struct tm_stock *stock = tm_heap_stock(heap);
     if (!stock)
         return (struct tm_span){0};
     wanted = tm_min(wanted, tm_min(tm_stock_bytes(stock) / 16, tm_read(&heap->limit) / 16));
     struct tm_span memory = {0};
     if (wanted > least && least < SEGMENT_MIN)
-        memory = tm_source_take(heap, wanted);
-    return memory.start ? memory : tm_source_take(heap, least);
+        memory = tm_source_take(heap, wanted, for_good);
+    return memory.start ? memory : tm_source_take(heap, least, for_good);
 }
 
 static struct tm_span map_fresh(struct tm_heap *heap, size_t least, size_t wanted) {
@@ -60,7 +61,7 @@ static struct tm_segment *obtain(struct tm_heap *heap, size_t skip, size_t size,
     if (size > TM_SEGMENT_LIMIT / 2)
         return NULL;
     size_t least = bytes_for(heap, skip + size);
-    struct tm_span memory = take_from_stock(heap, least, wanted);
+    struct tm_span memory = take_from_stock(heap, least, wanted, skip != 0);
     bool stocked = memory.start != NULL;
     if (!stocked)
         memory = map_fresh(heap, least, wanted);

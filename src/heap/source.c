@@ -57,9 +57,11 @@ void tm_source_count_mapped(struct tm_heap *heap, size_t added, size_t removed) 
         note_peak(&heap->peak_mapped, add_to(&heap->mapped, added - removed));
 }
 
-struct tm_span tm_source_take(struct tm_heap *heap, size_t bytes) {
+struct tm_span tm_source_take(struct tm_heap *heap, size_t bytes, bool for_good) {
     struct tm_stock *stock = tm_heap_stock(heap);
-    char *start = stock ? tm_stock_take(stock, &bytes) : NULL;
+    if (!stock)
+        return (struct tm_span){0};
+    char *start = for_good ? tm_stock_take_highest(stock, &bytes) : tm_stock_take(stock, &bytes);
     if (!start)
         return (struct tm_span){0};
     tm_annotate_show(start, bytes);

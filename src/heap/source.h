@@ -22,8 +22,9 @@ void tm_source_confirm(struct tm_heap *heap);
 /* Count a change in the mapped bytes that did not come about through this file. */
 void tm_source_count_mapped(struct tm_heap *heap, size_t added, size_t removed);
 
-/* Take at least bytes from the heap's stock: resident, and not zero. Empty on failure. */
-struct tm_span tm_source_take(struct tm_heap *heap, size_t bytes);
+/* Take at least bytes from the heap's stock: resident, and not zero. Empty on failure.
+ * for_good says that the heap will keep it to the end. */
+struct tm_span tm_source_take(struct tm_heap *heap, size_t bytes, bool for_good);
 
 /* Map fresh pages if the heap may, as tm_os_map() does, with the page map prepared. */
 char *tm_source_map(struct tm_heap *heap, size_t bytes, size_t alignment, size_t lead);

@@ -75,6 +75,18 @@ char *tm_stock_take(struct tm_stock *stock, size_t *bytes) {
     return NULL;
 }
 
+char *tm_stock_take_highest(struct tm_stock *stock, size_t *bytes) {
+    size_t count = (*bytes - 1) / stock->unit + 1;
+    for (size_t end = stock->units; end >= count; end--) {
+        size_t first = end - count;
+        if (next_unit(stock, first, true) >= end && claim(stock, first, end) == first) {
+            *bytes = count * stock->unit;
+            return stock->start + first * stock->unit;
+        }
+    }
+    return NULL;
+}
+
 void tm_stock_give(struct tm_stock *stock, const char *start, size_t bytes) {
     size_t first = (size_t)(start - stock->start) / stock->unit;
     clear(stock, first, first + bytes / stock->unit);

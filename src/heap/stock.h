@@ -33,6 +33,9 @@ TM_INLINE bool tm_stock_holds(const struct tm_stock *stock, const void *p) {
 /* Take the lowest run that holds *bytes, and round *bytes up to its size. NULL if there is none. */
 char *tm_stock_take(struct tm_stock *stock, size_t *bytes);
 
+/* The same from the other end, for memory that stays taken and would cut the stock in two. */
+char *tm_stock_take_highest(struct tm_stock *stock, size_t *bytes);
+
 void tm_stock_give(struct tm_stock *stock, const char *start, size_t bytes);
 
 #endif
