@@ -27,6 +27,11 @@ void tm_give_up_free_memory(struct tm_heap *heap, bool insist) {
 
 /* The class whose bin serves a request, or 0. Sets request->slab_class if the class has slabs. */
 static unsigned classify(struct tm_request *request) {
+    /* A tiny block with a large alignment would end up in a bin that never serves its like, and
+     * thousands of them would each pin a page there. Padded, it weighs what it costs. */
+    if (TM_UNLIKELY(request->alignment > TM_SMALL_MAX))
+        request->size =
+            tm_max(request->size, tm_min(request->alignment / 2, TM_MID_MAX) + TM_BLOCK_MIN);
     /* A slot is aligned to every power of two that divides its size. */
     size_t rounded = tm_round_up(tm_max(request->size, 1), request->alignment);
     if (request->type == TM_COUNTED && rounded <= TM_COUNTED_MAX) {

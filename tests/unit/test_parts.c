@@ -212,7 +212,11 @@ static void a_stock_hands_out_the_lowest_run_that_fits(void) {
     assert_int_equal(take_units(604), -1);
     assert_int_equal(take_units(603), 397);
     assert_int_equal(take_units(1), -1);
-    give_units(0, 1000);
+    give_units(0, 998);
+    assert_ptr_equal(tm_stock_take_highest(&stock, &(size_t){stock.unit + 1}),
+                     stock.start + 996 * stock.unit);
+    assert_null(tm_stock_take_highest(&stock, &(size_t){997 * stock.unit}));
+    give_units(996, 4);
     assert_int_equal(take_units(1000), 0);
 }
 

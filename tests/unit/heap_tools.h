@@ -1,0 +1,134 @@
+/* heap_tools.h: what the tests of the process heap have in common. */
+#ifndef TM_TESTS_HEAP_TOOLS_H
+#define TM_TESTS_HEAP_TOOLS_H
+
+#include "isolated.h"
+
+#include "../models/stream.h"
+#include "heap/arena.h"
+#include "heap/self.h"
+#include "pool/annotate.h"
+#include "tmmalloc.h"
+#include "tmmalloc/inspect.h"
+
+#include <errno.h>
+#include <semaphore.h>
+
+#define KIB TM_KIB
+#define MIB TM_MIB
+
+static inline void set_option(const char *name, const char *value) {
+    assert_int_equal(tm_option_set(name, value), 0);
+}
+
+static inline size_t committed(void) { return tm_read(&tm_process_heap.committed); }
+static inline size_t mapped(void) { return tm_read(&tm_process_heap.mapped); }
+
+/* Pages of a range, which is mapped, that the kernel has in memory. */
+static inline size_t resident_pages(const void *start, size_t bytes) {
+    size_t count = 0;
+    for (char *at = tm_align_down(start, tm_os.page_size); at < (char *)start + bytes;
+         at += tm_os.page_size) {
+        unsigned char state = 0;
+        count += mincore(at, 1, &state) == 0 && state & 1;
+    }
+    return count;
+}
+
+/* A figure of /proc/self/status, such as "RssAnon", in bytes. */
+static inline size_t process_bytes(const char *name) {
+    FILE *status = fopen("/proc/self/status", "r");
+    char line[256];
+    size_t kib = 0, length = strlen(name);
+    while (fgets(line, sizeof line, status))
+        if (strncmp(line, name, length) == 0 && line[length] == ':')
+            kib = strtoul(line + length + 1, NULL, 10);
+    fclose(status);
+    return kib * KIB;
+}
+
+/* Blocks of one size, in the order of their allocation. The table is libc's. */
+struct crowd {
+    size_t size, count;
+    void **blocks;
+};
+
+/* Allocate count blocks, or as many as can be had, and write to each. */
+static inline struct crowd gather(size_t size, size_t count) {
+    struct crowd crowd = {size, 0, calloc(count, sizeof(void *))};
+    for (void *block; crowd.count < count && (block = tm_malloc(size));)
+        crowd.blocks[crowd.count++] = memset(block, 'x', size);
+    return crowd;
+}
+
+/* Free all but every stride-th block. */
+static inline void thin_out(struct crowd crowd, size_t stride) {
+    for (size_t i = 0; i < crowd.count; i++) {
+        if (i % stride) {
+            tm_free(crowd.blocks[i]);
+            crowd.blocks[i] = NULL;
+        }
+    }
+}
+
+static inline void dismiss(struct crowd crowd) {
+    for (size_t i = 0; i < crowd.count; i++)
+        tm_free(crowd.blocks[i]);
+    free((void *)crowd.blocks);
+}
+
+static inline void ordinary_calls(size_t pairs) {
+    while (pairs--)
+        tm_free(tm_malloc(40));
+}
+
+/* Blocks that all churning threads share. Each exchange both publishes one and receives one. */
+static void *_Atomic churned[1024];
+
+/* A test may wrap each call that churn() makes. */
+#ifndef OBSERVED
+#define OBSERVED(name, call) (call)
+#endif
+
+/* Put a new block of up to 2^bits bytes in the table, and resize and free the one it replaces. */
+static inline void churn(struct stream *stream, unsigned bits) {
+    unsigned how = next_byte(stream);
+    size_t size = next_size(stream, how < 32 ? bits : (unsigned)tm_min(bits, 11)) + 1;
+    char *block;
+    if (how % 8 == 0)
+        OBSERVED(CALLOC, block = tm_calloc(1, size));
+    else if (how % 8 == 1)
+        OBSERVED(ALIGNED_ALLOC, block = tm_aligned_alloc((size_t)32 << how / 8 % 10, size));
+    else
+        OBSERVED(MALLOC, block = tm_malloc(size));
+    REQUIRE(block);
+    block[0] = block[size - 1] = 'x';
+    block = atomic_exchange_explicit(&churned[next_below(stream, COUNT_OF(churned))], block,
+                                     memory_order_acq_rel);
+    if (block && how % 8 == 2)
+        OBSERVED(REALLOC, block = tm_realloc(block, size));
+    REQUIRE(!block || block[0] == 'x');
+    OBSERVED(FREE, tm_free(block));
+}
+
+static inline void clear_churned(void) {
+    for (size_t i = 0; i < COUNT_OF(churned); i++)
+        OBSERVED(FREE, tm_free(atomic_exchange(&churned[i], NULL)));
+}
+
+/* How many arenas somebody is inside. */
+static inline unsigned busy_arenas(void) {
+    unsigned busy = 0;
+    for (unsigned i = 0; i < tm_heap_arena_count(&tm_process_heap); i++) {
+        struct tm_arena *arena = tm_heap_arena(&tm_process_heap, i);
+        busy += arena && atomic_load_explicit(&arena->lock, memory_order_relaxed);
+    }
+    return busy;
+}
+
+static inline void wait_for(sem_t *semaphore) {
+    while (sem_wait(semaphore))
+        continue;
+}
+
+#endif
