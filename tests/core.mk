@@ -10,3 +10,10 @@ tests_unit_test_bounds_LDADD = $(DEBUG_LIBS)
 # Binding a function at its first call would count as a page fault.
 unit_tests += tests/unit/test_real_time
 tests_unit_test_real_time_LDFLAGS = -Wl,-z,now
+
+unit_tests += tests/unit/test_soak
+SOAK_SECONDS = 1200
+torture_targets += torture-soak
+.PHONY: torture-soak
+torture-soak: tests/unit/test_soak
+	TM_SOAK_SECONDS=$(SOAK_SECONDS) tests/unit/test_soak
