@@ -1,4 +1,5 @@
 /* file.c: the system calls behind file.h. Those that libc makes cancellation points are raw. */
+#define _FILE_OFFSET_BITS 64 /* NOLINT: or a 32-bit fstat() fails on a large file or inode */
 #include "os/file.h"
 
 #include <errno.h>
@@ -8,6 +9,16 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
+
+#ifndef TEMP_FAILURE_RETRY /* musl has none */
+#define TEMP_FAILURE_RETRY(call)                                                                   \
+    ({                                                                                             \
+        long outcome;                                                                              \
+        while ((outcome = (call)) == -1 && errno == EINTR)                                         \
+            continue;                                                                              \
+        outcome;                                                                                   \
+    })
+#endif
 
 int tm_file_open(const char *path, int flags) {
     flags |= O_CLOEXEC | O_NOCTTY | O_LARGEFILE;
