@@ -16,8 +16,8 @@ struct tm_stock {
     struct tm_segment *outer;
     unsigned outer_kind;
     /* A bit for each unit. Set with acquire and cleared with release, so that a unit's last writes
-     * come before its next use. */
-    _Atomic uint64_t taken[TM_STOCK_UNITS / 64];
+     * come before its next use. Old compilers for 32-bit x86 would align it to 4. */
+    _Alignas(8) _Atomic uint64_t taken[TM_STOCK_UNITS / 64];
 };
 
 /* Make a stock of the whole granules in memory. False if there are none, or the page map cannot
