@@ -2,6 +2,7 @@
  * parse them. The heap appears as one arena, and its huge blocks as glibc's mmapped chunks. */
 #include <errno.h>
 #include <malloc.h>
+#include <pthread.h>
 #include <stdio.h>
 
 #include "tmmalloc/stats.h"
@@ -46,9 +47,12 @@ TM_API struct mallinfo2 mallinfo2(void) {
 }
 #endif
 
+/* Like glibc's, this is no cancellation point. Its last two figures are current, not peaks. */
 TM_API void malloc_stats(void) {
     struct figures now = read_figures();
     size_t system = now.used + now.free, huge = now.all.huge_bytes;
+    int cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     fprintf(stderr,
             "Arena 0:\n"
             "system bytes     = %10zu\n"
@@ -56,20 +60,27 @@ TM_API void malloc_stats(void) {
             "Total (incl. mmap):\n"
             "system bytes     = %10zu\n"
             "in use bytes     = %10zu\n"
-            "mmap regions     = %10zu\n"
-            "mmap bytes       = %10zu\n",
+            "max mmap regions = %10zu\n"
+            "max mmap bytes   = %10zu\n",
             system, now.used, system + huge, now.used + huge, now.all.huge_blocks, huge);
+    pthread_setcancelstate(cancel_state, NULL);
 }
 
-static void print_totals(FILE *out, const struct figures *now) {
+static void print_totals(FILE *out, const struct figures *now, bool with_huge) {
     fprintf(out,
             "<total type=\"fast\" count=\"%zu\" size=\"%zu\"/>\n"
-            "<total type=\"rest\" count=\"0\" size=\"%zu\"/>\n"
+            "<total type=\"rest\" count=\"0\" size=\"%zu\"/>\n",
+            now->all.cached_blocks, now->all.cached_bytes, less(now->free, now->all.cached_bytes));
+    if (with_huge)
+        fprintf(out, "<total type=\"mmap\" count=\"%zu\" size=\"%zu\"/>\n", now->all.huge_blocks,
+                now->all.huge_bytes);
+    fprintf(out,
             "<system type=\"current\" size=\"%zu\"/>\n"
             "<system type=\"max\" size=\"%zu\"/>\n"
-            "<aspace type=\"total\" size=\"%zu\"/>\n",
-            now->all.cached_blocks, now->all.cached_bytes, less(now->free, now->all.cached_bytes),
-            now->used + now->free, now->all.peak_bytes, now->all.mapped_bytes);
+            "<aspace type=\"total\" size=\"%zu\"/>\n"
+            "<aspace type=\"mprotect\" size=\"%zu\"/>\n",
+            now->used + now->free, now->all.peak_bytes, now->all.mapped_bytes,
+            now->all.mapped_bytes);
 }
 
 TM_API int malloc_info(int options, FILE *out) {
@@ -77,11 +88,10 @@ TM_API int malloc_info(int options, FILE *out) {
         return errno = EINVAL; /* as glibc returns it, whatever malloc_info(3) says */
     struct figures now = read_figures();
     fputs("<malloc version=\"1\">\n<heap nr=\"0\">\n<sizes>\n</sizes>\n", out);
-    print_totals(out, &now);
+    print_totals(out, &now, false);
     fputs("</heap>\n", out);
-    print_totals(out, &now);
-    fprintf(out, "<total type=\"mmap\" count=\"%zu\" size=\"%zu\"/>\n</malloc>\n",
-            now.all.huge_blocks, now.all.huge_bytes);
+    print_totals(out, &now, true);
+    fputs("</malloc>\n", out);
     return 0;
 }
 

@@ -46,11 +46,11 @@ def run(library):
     inherited = {name: value for name, value in os.environ.items()
                  if not name.startswith("TMMALLOC_") and name != "LD_PRELOAD"}
 
-    def run(*argv, preload=False, env=None, check=True, **options):
+    def run(*argv, preload=False, env=None, check=True, timeout=TIMEOUT_SECONDS, **options):
         env = {**inherited, **({"LD_PRELOAD": library} if preload else {}), **(env or {})}
         result = subprocess.run(
             [str(word) for word in argv], env={name: str(value) for name, value in env.items()},
-            capture_output=True, text=True, errors="replace", timeout=TIMEOUT_SECONDS, **options)
+            capture_output=True, text=True, errors="replace", timeout=timeout, **options)
         if check and result.returncode != 0:
             pytest.fail(f"{' '.join(result.args)} ended with status {result.returncode}\n"
                         f"{result.stdout[-4000:]}{result.stderr[-4000:]}", pytrace=False)

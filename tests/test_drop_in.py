@@ -68,6 +68,17 @@ def test_statistics_calls(compile_program, run, preload):
     assert report.find("total[@type='mmap']").get("size") == str(in_all - in_arena)
 
 
+def test_statistics_have_glibcs_labels(compile_program, run):
+    def labels(preload):
+        result = run(compile_program(PROGRAMS / "info.c", link=()), preload=preload)
+        totals = [(element.tag, element.get("type"), sorted(element.keys()))
+                  for element in ElementTree.fromstring(result.stdout).iter()
+                  if element.tag not in ("size", "unsorted")]  # free blocks, by size
+        return re.sub(r" +\d+", "", result.stderr), totals
+
+    assert labels(preload=True) == labels(preload=False)
+
+
 def test_set_up_does_not_allocate(compile_program, run):
     run(compile_program(PROGRAMS / "wrapper.c"))
 

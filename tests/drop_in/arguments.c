@@ -220,3 +220,27 @@ CASE(growth_by_pages_is_linear) {
     CHECK_AT_MOST(page_faults() - faults, 2 * final / step);
     CHECK_AT_MOST(status("VmHWM:"), final + final / 2);
 }
+
+static void *call_while_cancelled(void *finished) {
+    CHECK(pthread_cancel(pthread_self()) == 0);
+    churn(1, 5000);
+    for (size_t i = 0; i < COUNT_OF(sizes); i++)
+        free(realloc(calloc(1, sizes[i]), 2 * sizes[i]));
+    malloc_trim(0);
+    mallopt(M_MMAP_MAX, 0);
+    mallinfo2();
+    malloc_stats();
+    *(bool *)finished = true;
+    pthread_testcancel();
+    return NULL;
+}
+
+CASE(no_call_is_a_cancellation_point) {
+    int real_stderr = dup(STDERR_FILENO);
+    CHECK(dup2(open("/dev/null", O_WRONLY), STDERR_FILENO) == STDERR_FILENO);
+    bool finished = false;
+    void *result = NULL;
+    pthread_join(start_thread(call_while_cancelled, &finished, STACK), &result);
+    dup2(real_stderr, STDERR_FILENO);
+    CHECK(finished && result == PTHREAD_CANCELED);
+}
