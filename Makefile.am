@@ -82,6 +82,8 @@ include tests/local.mk
 
 include tests/core.mk
 
+include tests/platforms/local.mk
+
 # Whole-tree targets -------------------------------------------------------------------------------
 
 .PHONY: torture
