@@ -94,7 +94,7 @@ static inline void tm_epoch_enter(void) {
 
 static inline void tm_epoch_leave(void) {
     uintptr_t *word = tm_epoch_word;
-    if (__builtin_expect(__atomic_load_n(word, __ATOMIC_RELAXED) & 1, 1))
+    if (__builtin_expect((__atomic_load_n(word, __ATOMIC_RELAXED) & 1) != 0, 1))
         __atomic_store_n(word, 0, __ATOMIC_RELEASE);
     else
         tm_epoch_leave_slowly();

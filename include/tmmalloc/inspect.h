@@ -30,6 +30,20 @@ TM_API bool tm_walk(struct tm_heap *heap, tm_visitor *visit, void *context);
  * Cost:   bulk work, in proportion to the heap. No other thread waits for it. */
 TM_API bool tm_verify(struct tm_heap *heap);
 
+/* Start to sample allocations, at the option profile_rate, unless that has begun. It goes on until
+ * the process ends. Earlier blocks stay out of the profile. Returns 0.
+ *
+ * Errors: -1, one line on stderr that names the cause, and errno set to ENOMEM.
+ * Cost:   loads the unwinder. From then on a sampled allocation is not bounded. */
+TM_API int tm_profile_start(void);
+
+/* Write the live and the cumulative allocations by call stack to file, for pprof and for
+ * `tmmalloc report`. Returns 0.
+ *
+ * Errors: -1 with errno set as by open() or write(), or to EINVAL if nothing is being sampled.
+ * Cost:   linear in the number of stacks, and in the symbol tables of their code. */
+TM_API int tm_profile_write(const char *file);
+
 TM_END_DECLS
 
 #endif

@@ -59,16 +59,30 @@ typedef struct tm_size_class {
 TM_API size_t tm_get_size_classes(struct tm_heap *heap, tm_size_class *classes, size_t count,
                                   size_t class_size);
 
+/* The live counted objects of one type (see tmmalloc/rc.h). Later releases may add fields at the
+ * end. */
+typedef struct tm_type_usage {
+    const char *name;      /* the type's own text, or "(unnamed)" */
+    size_t objects, bytes; /* bytes are those of their blocks */
+} tm_type_usage;
+
+/* Fill up to count types, each of type_size = sizeof *types bytes, with those that have live
+ * objects, most bytes first. Returns how many have, which may be more than count.
+ *
+ * Errors: returns 0 if there is no memory for the tally.
+ * Cost:   a walk over the counted objects. No other thread waits for it. */
+TM_API size_t tm_get_type_usage(tm_type_usage *types, size_t count, size_t type_size);
+
 typedef enum tm_stats_format {
     TM_STATS_SUMMARY, /* a few lines, as the option stats prints at exit */
     TM_STATS_TEXT,    /* those, the size classes and the counted objects by type */
     TM_STATS_JSON,    /* everything, as one line */
 } tm_stats_format;
 
-/* Write the figures to a file descriptor, without allocating. Returns 0.
+/* Write the figures to a file descriptor, without stdio or malloc(). Returns 0.
  *
  * Errors: -1 with errno set as by write(), or to EINVAL for an unknown format.
- * Cost:   as tm_get_stats(), plus the writing, plus a walk over the counted objects. */
+ * Cost:   as tm_get_stats(), plus the writing, plus tm_get_type_usage() unless it is a summary. */
 TM_API int tm_write_stats(struct tm_heap *heap, int fd, tm_stats_format format);
 
 TM_END_DECLS

@@ -35,6 +35,13 @@ struct tm_watcher {
     void (*free)(void *block, size_t usable);
 };
 
+/* A watcher takes a realloc for a new allocation, and sampling it anew may mean a copy. So that
+ * many small steps do not cost a copy each, a large block stays as it is within a 32nd of a
+ * doubling. */
+TM_INLINE bool tm_is_small_step(size_t from, size_t to) {
+    return to > TM_MID_MAX && (from ^ to) >> (tm_log2(to) - 5) == 0;
+}
+
 /* Set once, with release; read with acquire. Each thread notices at its next slow allocation. */
 extern TM_HIDDEN const struct tm_watcher *_Atomic tm_watcher;
 

@@ -114,7 +114,9 @@ static TM_NOINLINE void *realloc_slowly(void *block, size_t size) {
     /* To a watcher this is a new allocation, whether or not the block has to move. */
     struct tm_heap *heap = heap_of(block, info);
     const struct tm_watcher *watcher = tm_current_watcher();
-    bool sampled = TM_UNLIKELY(watcher) && tm_chores_spend(heap, size);
+    bool sampled = TM_UNLIKELY(watcher) && (tm_is_small_step(usable_by_program(block, info), size)
+                                                ? info.type == TM_WATCHED
+                                                : tm_chores_spend(heap, size));
     void *moved = NULL;
     if (sampled == (info.type == TM_WATCHED))
         moved = sampled ? watcher->resize(block, info.usable, size) : tm_resize(block, info, size);

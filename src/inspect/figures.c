@@ -3,6 +3,8 @@
 
 #include "heap/thread.h"
 #include "lifetime/separate.h"
+#include "rc/report.h"
+#include "tmmalloc/epoch.h"
 
 #include <string.h>
 
@@ -78,10 +80,16 @@ static void read_process(tm_stats *stats) {
     stats->reserve_bytes = reserve ? tm_stock_bytes(reserve) : 0;
     stats->reserve_overflows = tm_read(&tm_process_heap.overflows);
     stats->reserve_needed = reserve_for(tm_read(&tm_process_heap.peak_mapped));
+    tm_epoch_stats epochs;
+    tm_epoch_get_stats(&epochs, sizeof epochs);
+    stats->deferred_backlog = tm_rc_total_backlog();
+    stats->epoch_backlog = epochs.backlog;
+    stats->stalled_readers = epochs.stalled_readers;
 }
 
 void tm_figures_read(struct tm_heap *heap, struct tm_figures *figures) {
     memset(figures, 0, sizeof *figures);
+    figures->has_types = !heap->separate;
     tm_stats *stats = &figures->stats;
     for (unsigned i = 0; i < tm_heap_arena_count(heap); i++)
         if (tm_heap_arena(heap, i))
@@ -146,4 +154,23 @@ size_t tm_get_size_classes(struct tm_heap *heap, tm_size_class *classes, size_t 
             copy_out((char *)classes + (used - 1) * class_size, class_size, &found, sizeof found);
     }
     return used;
+}
+
+struct type_list {
+    char *types;
+    size_t room, type_size, used;
+};
+
+static void list_type(const char *name, size_t objects, size_t bytes, void *context) {
+    struct type_list *list = context;
+    tm_type_usage found = {name, objects, bytes};
+    if (list->used < list->room)
+        copy_out(list->types + list->used * list->type_size, list->type_size, &found, sizeof found);
+    list->used++;
+}
+
+size_t tm_get_type_usage(tm_type_usage *types, size_t count, size_t type_size) {
+    struct type_list list = {(char *)types, count, type_size, 0};
+    tm_rc_each_type(list_type, &list);
+    return list.used;
 }

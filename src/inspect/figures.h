@@ -12,6 +12,7 @@ enum { TM_POOL_ROWS = TM_CLASSES, TM_HUGE_ROW = TM_POOL_ROWS + TM_MAGNITUDES, TM
 
 struct tm_figures {
     tm_stats stats;
+    bool has_types; /* counted objects live in the process heap only */
     struct tm_tally {
         size_t blocks, bytes;
     } rows[TM_ROWS];

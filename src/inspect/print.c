@@ -1,8 +1,9 @@
-/* print.c: the figures as text and as JSON. docs/file-formats.md describes the second. */
+/* print.c: the figures as text and as JSON. docs/finding-problems.md describes the second. */
 #include "inspect/figures.h"
 #include "inspect/session.h"
 #include "lifetime/separate.h"
 #include "os/file.h"
+#include "rc/report.h"
 
 #include <errno.h>
 #include <string.h>
@@ -30,6 +31,12 @@ static void write_summary(struct tm_out *out, const tm_stats *stats) {
            stats->reserve_needed / TM_MIB);
 }
 
+static void write_type(const char *name, size_t objects, size_t bytes, void *out) {
+    tm_out(out, "tmmalloc:   %zu x ", objects);
+    tm_out_name(out, name);
+    tm_out(out, ", %zu bytes\n", bytes);
+}
+
 static void write_tables(struct tm_out *out, const struct tm_figures *figures) {
     tm_out(out, "tmmalloc:   %-8s %10s %10s %12s %14s\n", "kind", "from", "to", "blocks", "bytes");
     for (unsigned row = 0; row < TM_ROWS; row++) {
@@ -42,6 +49,8 @@ static void write_tables(struct tm_out *out, const struct tm_figures *figures) {
             tm_out(out, "tmmalloc:   %-8s %10zu %10zu", found.kind, found.min_size, found.max_size);
         tm_out(out, " %12zu %14zu\n", found.blocks, found.bytes);
     }
+    if (figures->has_types)
+        tm_rc_each_type(write_type, out);
 }
 
 /* The fields of tm_stats before fragmentation, in order. */
@@ -57,12 +66,25 @@ static void write_size(struct tm_out *out, const char *name, size_t name_length,
            value);
 }
 
+struct json_list {
+    struct tm_out *out;
+    const char *comma;
+};
+
+static void write_json_type(const char *name, size_t objects, size_t bytes, void *context) {
+    struct json_list *list = context;
+    tm_out(list->out, "%s{\"name\":", list->comma);
+    tm_out_json(list->out, name);
+    tm_out(list->out, ",\"objects\":%zu,\"bytes\":%zu}", objects, bytes);
+    list->comma = ",";
+}
+
 static void write_json(struct tm_out *out, const struct tm_figures *figures) {
     tm_out(out, "{\"format\":\"tmmalloc-stats\",\"version\":1,\"program\":");
     tm_out_json(out, program_invocation_short_name);
-    tm_out(out, ",\"pid\":%d,\"start_ms\":%llu,\"time_ms\":%llu", tm_process_id(),
-           (unsigned long long)tm_session.start_ms,
-           (unsigned long long)(tm_os_now_ms() - tm_session.start_ms));
+    size_t start_ms = tm_session_start_ms();
+    tm_out(out, ",\"pid\":%d,\"start_ms\":%zu,\"time_ms\":%zu", tm_process_id(), start_ms,
+           (size_t)tm_os_now_ms() - start_ms);
     const char *field = (const char *)&figures->stats;
     for (const char *name = field_names; *name; field += sizeof(size_t)) {
         size_t length = strcspn(name, " ");
@@ -81,6 +103,9 @@ static void write_json(struct tm_out *out, const struct tm_figures *figures) {
         tm_out(out, ",\"blocks\":%zu,\"bytes\":%zu}", found.blocks, found.bytes);
         comma = ",";
     }
+    tm_out(out, "],\"types\":[");
+    if (figures->has_types)
+        tm_rc_each_type(write_json_type, &(struct json_list){out, ""});
     tm_out(out, "]}\n");
 }
 

@@ -4,11 +4,8 @@
 
 #include "inspect/out.h"
 
-/* Written at load time, and in a new child. */
-struct tm_session {
-    uint64_t start_ms;
-};
-extern __attribute__((visibility("hidden"))) struct tm_session tm_session;
+/* When the options started anything, or this process was forked; or else the first call of this. */
+size_t tm_session_start_ms(void);
 
 /* Begin a report's first line: "tmmalloc: PROGRAM[PID]: ". */
 void tm_out_process(struct tm_out *out);

@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -85,11 +86,16 @@ static void put_formatted(struct line *line, const char *format, va_list argumen
     }
 }
 
+static _Atomic int warn_fd = STDERR_FILENO; /* relaxed: it publishes nothing */
+
+void tm_warn_to(int fd) { atomic_store_explicit(&warn_fd, fd, memory_order_relaxed); }
+
 /* A raw system call, because write() is a cancellation point and malloc must not be one. */
 static void write_line(const struct line *line) {
+    int fd = atomic_load_explicit(&warn_fd, memory_order_relaxed);
     size_t done = 0;
     for (int attempt = 0; attempt < MAX_WRITE_ATTEMPTS && done < line->length; attempt++) {
-        long written = syscall(SYS_write, STDERR_FILENO, line->text + done, line->length - done);
+        long written = syscall(SYS_write, fd, line->text + done, line->length - done);
         if (written >= 0)
             done += (size_t)written;
         else if (errno != EINTR)

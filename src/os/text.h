@@ -9,6 +9,9 @@
  * long one is cut. Keeps errno. */
 __attribute__((format(printf, 1, 2))) void tm_warn(const char *format, ...);
 
+/* Send later lines to this descriptor instead, or with -1 nowhere. */
+void tm_warn_to(int fd);
+
 /* tm_warn(), then SIGABRT. */
 __attribute__((format(printf, 1, 2), cold)) _Noreturn void tm_fatal(const char *format, ...);
 

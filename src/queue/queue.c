@@ -44,7 +44,8 @@ size_t tm_queue_backlog(const tm_queue *queue) {
 }
 
 tm_queue *tm_queue_create(void) {
-    tm_queue *queue = tm_alloc(&tm_process_heap, sizeof *queue, TM_CACHE_LINE, TM_INTERNAL, true);
+    /* Not TM_INTERNAL: a search for leaks has to follow its lists. */
+    tm_queue *queue = tm_alloc(&tm_process_heap, sizeof *queue, TM_CACHE_LINE, TM_PLAIN, true);
     if (!queue)
         errno = ENOMEM;
     return queue;

@@ -1,0 +1,28 @@
+/* check.h: the checking mode: canaries after live blocks, and poison in freed ones, which are held
+ * back for a while. Whatever finds a fault reports it and raises SIGABRT. */
+#ifndef TM_INSPECT_CHECK_H
+#define TM_INSPECT_CHECK_H
+
+#include "inspect/watcher.h"
+
+enum { TM_CANARY_LEAST = 16 };
+
+/* False, after one line on stderr, without memory for the quarantine. */
+bool tm_check_start(void);
+
+/* Write the canary after a block's first size bytes. */
+void tm_check_arm(char *block, size_t usable, size_t size);
+
+/* The trailer of a block that the program holds, once that and any canary have been found whole. */
+struct tm_trailer tm_check_live(const char *block, size_t usable);
+
+/* Poison a block and hold it back, and free the oldest ones to make room. */
+void tm_check_hold(char *block, size_t usable, struct tm_trailer trailer);
+
+/* Check and free all that is held back. False if that was nothing. */
+bool tm_check_let_go(void);
+
+/* Check every block, live or held back. */
+void tm_check_all(void);
+
+#endif

@@ -1,0 +1,14 @@
+/* leaks.h: the report of the blocks that nothing points to at exit. */
+#ifndef TM_INSPECT_LEAKS_H
+#define TM_INSPECT_LEAKS_H
+
+#include "inspect/out.h"
+
+/* Before any thread but the first has ended. */
+void tm_leaks_start(void);
+
+/* stack_top is the lowest address of the caller's stack that holds the program's data, with its
+ * registers among that. Returns whether there are leaks, or the search failed. */
+bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top);
+
+#endif

@@ -1,0 +1,191 @@
+/* stacks.c: unwinding through libgcc, which reads the tables that C++ exceptions use, and so needs
+ * no frame pointers; and a hash table whose chains only grow. */
+#include "inspect/stacks.h"
+
+#include "os/os.h"
+#include "os/proc.h"
+#include "os/text.h"
+
+#include <dlfcn.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/auxv.h>
+#include <unwind.h>
+
+#define UNWINDER "libgcc_s.so.1"
+
+/* Address space only, until it is used. */
+#define TABLE_BYTES (sizeof(void *) > 4 ? 256 * TM_MIB : 32 * TM_MIB)
+
+enum { CHAIN_BITS = 16, UNIT = 8 }; /* an id counts units */
+
+/* All written once by tm_stacks_start(), before the watcher is installed. */
+static struct {
+    _Unwind_Reason_Code (*backtrace)(_Unwind_Trace_Fn step, void *context);
+    _Unwind_Ptr (*address)(struct _Unwind_Context *frame);
+    _Unwind_Ptr (*function)(struct _Unwind_Context *frame);
+    _Unwind_Word (*stack_pointer)(struct _Unwind_Context *frame);
+    _Unwind_Word (*read_register)(struct _Unwind_Context *frame, int number);
+} unwinder;
+static uintptr_t own_start, own_end; /* this library's code, unless it is part of the program */
+static _Atomic tm_stack_id *chains;  /* pushed with release, read with acquire */
+static char *stacks;
+
+static _Atomic size_t used = sizeof(struct tm_stack); /* relaxed: it only divides the table */
+
+struct trace {
+    uintptr_t caller; /* 0 once it has been passed */
+    unsigned depth, most;
+    uintptr_t frames[TM_FRAMES_MOST];
+};
+
+static _Unwind_Reason_Code take_frame(struct _Unwind_Context *frame, void *context) {
+    struct trace *trace = context;
+    uintptr_t address = unwinder.address(frame);
+    if (trace->caller)
+        trace->caller = address == trace->caller ? 0 : trace->caller;
+    else if (address && (trace->depth || address < own_start || address >= own_end))
+        trace->frames[trace->depth++] = address;
+    return trace->depth < trace->most ? _URC_NO_REASON : _URC_END_OF_STACK;
+}
+
+static TM_NOINLINE bool try_unwinder(void *library) {
+    if (!library)
+        return false;
+    *(void **)&unwinder.backtrace = dlsym(library, "_Unwind_Backtrace");
+    *(void **)&unwinder.address = dlsym(library, "_Unwind_GetIP");
+    *(void **)&unwinder.function = dlsym(library, "_Unwind_GetRegionStart");
+    *(void **)&unwinder.stack_pointer = dlsym(library, "_Unwind_GetCFA");
+    *(void **)&unwinder.read_register = dlsym(library, "_Unwind_GetGR");
+    struct trace trace = {.caller = (uintptr_t)__builtin_return_address(0), .most = 1};
+    if (unwinder.backtrace && unwinder.address)
+        unwinder.backtrace(take_frame, &trace);
+    if (trace.caller)
+        unwinder.backtrace = NULL;
+    return !trace.caller;
+}
+
+/* A copy of our own is best: the program's allocates under its lock once a JIT has registered code
+ * with it, and would wait for itself. The loaders are looked up, since naming them makes every
+ * static link warn. */
+static bool load_unwinder(void) {
+    void *(*open_apart)(long space, const char *name, int flags),
+        *(*open)(const char *name, int flags);
+    *(void **)&open_apart = dlsym(RTLD_DEFAULT, "dlmopen");
+    *(void **)&open = dlsym(RTLD_DEFAULT, "dlopen");
+    const long new_space = -1; /* LM_ID_NEWLM */
+    bool loaded = (open_apart && try_unwinder(open_apart(new_space, UNWINDER, RTLD_NOW))) ||
+                  (open && try_unwinder(open(UNWINDER, RTLD_NOW)));
+    dlerror(); /* a failure here is not the program's to find */
+    return loaded;
+}
+
+static void note_own_code(const struct tm_mapping *mapping, void *unused) {
+    (void)unused;
+    uintptr_t bytes = mapping->end - mapping->start;
+    if ((uintptr_t)note_own_code - mapping->start < bytes &&
+        getauxval(AT_ENTRY) - mapping->start >= bytes) {
+        own_start = mapping->start;
+        own_end = mapping->end;
+    }
+}
+
+bool tm_stacks_start(void) {
+    size_t chain_bytes = sizeof *chains << CHAIN_BITS;
+    char *table = tm_os_map(chain_bytes + TABLE_BYTES, tm_os.page_size, 0, false);
+    if (!table) {
+        tm_warn("cannot map %zu MiB for call stacks: raise the limit on address space (ulimit -v)",
+                TABLE_BYTES / TM_MIB);
+        return false;
+    }
+    chains = (_Atomic tm_stack_id *)table;
+    stacks = table + chain_bytes;
+    tm_proc_each_mapping(note_own_code, NULL);
+    if (!load_unwinder())
+        tm_warn("cannot load " UNWINDER ", so reports will lack call stacks");
+    return true;
+}
+
+struct tm_stack *tm_stack_at(tm_stack_id id) {
+    return (struct tm_stack *)(stacks + (size_t)id * UNIT);
+}
+
+/* Two threads may add the same stack at once. It then has two entries, which readers add up. */
+static tm_stack_id intern(const uintptr_t *frames, unsigned depth) {
+    uint64_t hash = 0;
+    for (unsigned i = 0; i < depth; i++)
+        hash = ((hash ^ hash >> 32) + frames[i]) * 0x9E3779B97F4A7C15U;
+    _Atomic tm_stack_id *chain = &chains[hash >> (64 - CHAIN_BITS)];
+    tm_stack_id first = atomic_load_explicit(chain, memory_order_acquire);
+    size_t frame_bytes = depth * sizeof *frames;
+    for (tm_stack_id id = first; id; id = tm_stack_at(id)->next)
+        if (tm_stack_at(id)->depth == depth &&
+            !memcmp(tm_stack_at(id)->frames, frames, frame_bytes))
+            return id;
+
+    size_t bytes = tm_round_up(sizeof(struct tm_stack) + frame_bytes, UNIT);
+    if (atomic_load_explicit(&used, memory_order_relaxed) > TABLE_BYTES)
+        return 0;
+    size_t at = atomic_fetch_add_explicit(&used, bytes, memory_order_relaxed);
+    if (at + bytes > TABLE_BYTES)
+        return 0;
+    tm_stack_id id = (tm_stack_id)(at / UNIT);
+    struct tm_stack *stack = tm_stack_at(id);
+    stack->depth = depth;
+    memcpy(stack->frames, frames, frame_bytes);
+    do
+        stack->next = first;
+    while (!atomic_compare_exchange_weak_explicit(chain, &first, id, memory_order_acq_rel,
+                                                  memory_order_acquire));
+    return id;
+}
+
+tm_stack_id tm_stack_here(const void *caller, unsigned depth) {
+    struct trace trace;
+    trace.caller = (uintptr_t)caller;
+    trace.depth = 0;
+    trace.most = depth;
+    if (unwinder.backtrace)
+        unwinder.backtrace(take_frame, &trace);
+    return trace.depth ? intern(trace.frames, trace.depth) : 0;
+}
+
+/* The registers that a call preserves, a bit for each DWARF number, from the processors' ABIs. */
+#if defined __x86_64__
+#define PRESERVED 0xF048U
+#elif defined __aarch64__
+#define PRESERVED 0x3FF80000U
+#else
+#define PRESERVED 0U
+#endif
+
+struct way_out {
+    bool passed_exit;
+    struct tm_frame *found;
+};
+
+static _Unwind_Reason_Code look_for_exit(struct _Unwind_Context *frame, void *context) {
+    struct way_out *way = context;
+    if (!way->passed_exit) {
+        way->passed_exit = unwinder.function(frame) == (uintptr_t)exit;
+        return _URC_NO_REASON;
+    }
+    way->found->top = unwinder.stack_pointer(frame);
+    for (int number = 0; number < TM_REGISTERS; number++)
+        if (PRESERVED >> number & 1)
+            way->found->registers[number] = unwinder.read_register(frame, number);
+    return _URC_END_OF_STACK;
+}
+
+void tm_find_caller_of_exit(struct tm_frame *frame) {
+    if (PRESERVED != 0 && unwinder.backtrace)
+        unwinder.backtrace(look_for_exit, &(struct way_out){false, frame});
+}
+
+void tm_stacks_each(void (*visit)(struct tm_stack *stack, void *context), void *context) {
+    visit(tm_stack_at(0), context);
+    for (size_t i = 0; i < (size_t)1 << CHAIN_BITS; i++)
+        for (tm_stack_id id = atomic_load_explicit(&chains[i], memory_order_acquire); id;
+             id = tm_stack_at(id)->next)
+            visit(tm_stack_at(id), context);
+}
