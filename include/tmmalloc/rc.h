@@ -92,7 +92,8 @@ TM_API void tm_rc_release_call(void *object);
 TM_API void tm_rc_check(const void *object);
 
 /* The inline functions rely on this alone: 8 bytes before an object is an int32_t which, while it
- * is positive, is the object's count and needs no atomic instruction. */
+ * is positive, is the object's count and needs no atomic instruction. Their relaxed accesses order
+ * nothing: one thread has such an object, and a statistic may look on. */
 static inline int32_t *tm_rc_count_word(void *object) {
 #ifdef TM_RC_DEBUG
     tm_rc_check(object);

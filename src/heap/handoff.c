@@ -13,6 +13,7 @@ static uintptr_t unwritten(void) { return (uintptr_t)tm_current_generation() << 
 /* Bit 1 makes a zero or a plain pointer that was written over a link decode misaligned. */
 static uintptr_t key(void) { return ((uintptr_t)tm_os.secret << 2) | 2; }
 
+/* Relaxed: the push publishes the whole chain. */
 void tm_handoff_chain(struct tm_handoff_link *link, struct tm_handoff_link *next) {
     atomic_store_explicit(&link->next, (uintptr_t)next ^ key(), memory_order_relaxed);
 }
@@ -34,6 +35,7 @@ static size_t take_from_lane(struct tm_handoff_link **lane, struct tm_handoff_li
     size_t taken = 0;
     while (*lane && taken < most) {
         TM_STEP();
+        /* Acquire: pairs with the pusher's store of the link. */
         uintptr_t next = atomic_load_explicit(&(*lane)->next, memory_order_acquire) ^ key();
         if (next == unwritten())
             break;
@@ -59,6 +61,7 @@ size_t tm_handoff_take(struct tm_handoff *list, struct tm_handoff_link **out, si
             vacant = lane;
     }
     if (vacant && taken < most && atomic_load_explicit(&list->head, memory_order_relaxed)) {
+        /* Acquire: pairs with the pushers' exchanges. */
         *vacant = atomic_exchange_explicit(&list->head, NULL, memory_order_acquire);
         taken += take_from_lane(vacant, out + taken, most - taken);
     }

@@ -2,8 +2,9 @@
  *
  * A push swaps its chain in as the head, and then links the chain to the old head. A taker that
  * meets a link which is not written yet leaves that lane as it is and goes on in another, so a
- * pusher stopped half way holds back only what was pushed just before it. Entries come out in no
- * promised order. All zeros is an empty list. */
+ * pusher stopped half way holds back only what was pushed just before it. Only while one is
+ * stopped in every lane does nothing come out. Entries come out in no promised order. All zeros is
+ * an empty list. tests/spin/handoff.pml is its model. */
 #ifndef TM_HEAP_HANDOFF_H
 #define TM_HEAP_HANDOFF_H
 
@@ -25,7 +26,7 @@ struct tm_handoff {
 };
 
 /* How often this process and its ancestors have been the child of a fork, plus one. Written only
- * in a new child, while it has one thread. */
+ * in a new child, while it has one thread, so relaxed will do. */
 extern TM_HIDDEN _Atomic unsigned tm_generation;
 
 TM_INLINE unsigned tm_current_generation(void) {

@@ -116,6 +116,7 @@ static size_t reclaim(size_t steps) {
     if (is_inside)
         return steps;
     is_inside = true;
+    /* Relaxed, here and below: the clock moves only under the lock, and a stale value does less. */
     size_t began_in = __atomic_load_n(&tm_epoch_clock.now, __ATOMIC_RELAXED);
     for (bool more = true; more && steps && try_lock();) {
         struct entry *ripe[TM_BATCH];

@@ -29,7 +29,7 @@ static TM_THREAD_LOCAL struct {
     bool exited;
 } self;
 
-/* Readers without a word, who hold back every epoch. Changed with release, for the collector. */
+/* Readers without a word, who hold back every epoch. Release pairs with tm_grace_is_over(). */
 static _Atomic size_t unlisted;
 
 static tm_counter began_at;    /* low bits of the time at which the current epoch began */

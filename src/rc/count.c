@@ -98,7 +98,8 @@ bool tm_rc_is_unique(const void *object) {
     if (flags & TM_RC_OWNED)
         return count_is_one(object) && !__atomic_load_n(holds, __ATOMIC_ACQUIRE);
     /* Between any two reads, another thread could trade a weak reference for a strong one or back.
-     * So holds is claimed while the count is read, and a new weak reference ends the claim. */
+     * So holds is claimed while the count is read, and a new weak reference ends the claim.
+     * Acquire: pairs with tm_rc_weak_release(), so an upgrade before that shows in the count. */
     uint32_t only_its_own = 1;
     if (!count_is_one(object) ||
         !__atomic_compare_exchange_n(holds, &only_its_own, 1 | TM_RC_HOLDS_CLAIMED, false,

@@ -44,6 +44,7 @@ static void *take(struct inbox *inbox) {
     }
     if (!vacant)
         return NULL;
+    /* Acquire: pairs with the pushers' exchanges. */
     *vacant = atomic_exchange_explicit(&inbox->head, NULL, memory_order_acquire);
     return take_from_lane(vacant);
 }

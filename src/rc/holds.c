@@ -18,10 +18,11 @@ static uint32_t *holds_of(const char *action, const void *object, size_t flag) {
     return tm_rc_holds(object);
 }
 
-/* Only a shared object's borrows need atomic instructions. A dead one no longer says if it was. */
+/* Only a shared object's borrows need atomic instructions. A dead one no longer says if it was.
+ * The acquire pairs with tm_rc_link(), and the release with is_borrowed(). */
 static uint32_t change_borrows(void *object, uint32_t *holds, uint32_t change) {
     const struct tm_rc_header *header = tm_rc_header(object);
-    uint16_t marks = TM_RC_GET(header->extra);
+    uint16_t marks = __atomic_load_n(&header->extra, __ATOMIC_ACQUIRE);
     if (marks & TM_RC_MARK_SHARED || !tm_rc_is_alive(TM_RC_GET(header->count)))
         return __atomic_fetch_add(holds, change, __ATOMIC_RELEASE);
     uint32_t before = TM_RC_GET(*holds);
@@ -50,6 +51,7 @@ tm_rc_weak *tm_rc_weak_retain(tm_rc_weak *weak) {
     if (!weak)
         return NULL;
     uint32_t *holds = holds_of("weak reference", weak, TM_RC_WEAK);
+    /* Relaxed: the caller has a reference already, and its release of that will publish these. */
     uint32_t before = __atomic_fetch_add(holds, 1, __ATOMIC_RELAXED);
     if (TM_UNLIKELY(before & TM_RC_HOLDS_CLAIMED))
         __atomic_fetch_and(holds, ~TM_RC_HOLDS_CLAIMED, __ATOMIC_RELAXED);

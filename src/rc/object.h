@@ -115,10 +115,11 @@ TM_INLINE size_t tm_rc_items(const void *object, const struct tm_rc_shape *shape
     return shape->type->item_size ? (size_t)((uint64_t)prefix->extra << 32 | prefix->count) : 0;
 }
 
-/* A dead object's header has 45 bits for a link, enough for a 48-bit multiple of 8. */
+/* A dead object's header has 45 bits for a link, enough for a 48-bit multiple of 8. The release on
+ * extra pairs with change_borrows(): whoever finds the marks gone finds the object dead. */
 TM_INLINE void tm_rc_link(void *object, const void *next, int order) {
     uint64_t bits = (uintptr_t)next / 8;
-    TM_RC_SET(tm_rc_header(object)->extra, (uint16_t)(bits / TM_RC_SPAN));
+    __atomic_store_n(&tm_rc_header(object)->extra, (uint16_t)(bits / TM_RC_SPAN), __ATOMIC_RELEASE);
     __atomic_store_n(&tm_rc_header(object)->count, TM_RC_LINKED | (uint32_t)bits, order);
 }
 

@@ -72,7 +72,9 @@ static tm_rc_shape_slot *page_for(size_t index) {
         return page;
     void *made = tm_alloc(&tm_process_heap, TM_RC_PAGE_SHAPES * sizeof *page, TM_ALIGNMENT,
                           TM_INTERNAL, true);
-    if (!made || atomic_compare_exchange_strong(place, &page, made))
+    /* Release, and acquire for the loser: either way the page's zeros come before its use. */
+    if (!made || atomic_compare_exchange_strong_explicit(place, &page, made, memory_order_acq_rel,
+                                                         memory_order_acquire))
         return made;
     tm_release(made);
     return page;
@@ -94,7 +96,8 @@ static const struct tm_rc_shape *make_shape(tm_rc_type *type) {
     tm_rc_shape_slot *page = index < TM_RC_TYPES ? page_for(index) : NULL;
     if (!page) {
         if (index < TM_RC_TYPES) /* take the number back, unless another has been dealt since */
-            atomic_compare_exchange_strong(&indexes_used, &index, index - 1);
+            atomic_compare_exchange_strong_explicit(&indexes_used, &index, index - 1,
+                                                    memory_order_relaxed, memory_order_relaxed);
         tm_release(shape);
         return NULL;
     }
