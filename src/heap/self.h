@@ -35,7 +35,12 @@ struct tm_cache {
     unsigned growth_pause;  /* how many more tries at growing a bin to leave out */
     unsigned flushes_heard; /* see tm_cache_ask_all_to_flush() */
 
-    struct tm_cache *next; /* written once, before the cache is listed */
+    /* Written once, before the cache is listed. */
+    struct tm_cache *next;
+    /* False for the process's first cache alone, which has no later owner and so needs no mutex.
+     * That spares a small program 64 KiB of libc's pages. */
+    bool passes_on;
+
     /* That of the owner, or 0 without one. An earlier one means that it vanished in a fork.
      * Relaxed: owner orders the hand-over. */
     _Atomic unsigned generation;

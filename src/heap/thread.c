@@ -33,7 +33,8 @@ static void on_thread_exit(void *unused) {
     tm_self.cache = NULL;
     tm_self.credit = 0;
     leave_home(cache);
-    pthread_mutex_unlock(&cache->owner);
+    if (cache->passes_on)
+        pthread_mutex_unlock(&cache->owner);
 }
 
 static void make_key(void) { has_key = pthread_key_create(&exit_key, on_thread_exit) == 0; }
@@ -57,6 +58,8 @@ static void own_anew(struct tm_cache *cache) {
 }
 
 static bool try_to_own(struct tm_cache *cache) {
+    if (!cache->passes_on)
+        return false;
     int result = pthread_mutex_trylock(&cache->owner);
     if (result == EOWNERDEAD) { /* it ended between calls, so its bins are sound and can stay */
         pthread_mutex_consistent(&cache->owner);
@@ -80,7 +83,9 @@ static struct tm_cache *reuse_or_make(struct tm_arena *arena) {
     if (!cache)
         return NULL;
     memset(cache, 0, sizeof *cache);
-    own_anew(cache);
+    cache->passes_on = first || arena != tm_heap_arena(&tm_process_heap, 0);
+    if (cache->passes_on)
+        own_anew(cache);
     cache->next = first;
     if (!first)
         arena->next_probe = cache;
@@ -117,7 +122,8 @@ void tm_thread_after_fork(void) {
         return;
     /* The child has a new thread id, and an empty list of robust mutexes. */
     memset(&cache->owner, 0, sizeof cache->owner);
-    own_anew(cache);
+    if (cache->passes_on)
+        own_anew(cache);
     atomic_store_explicit(&cache->generation, tm_current_generation(), memory_order_relaxed);
 }
 
