@@ -20,7 +20,7 @@ const uint32_t tm_class_sizes[TM_CLASSES] = {
 
 const uint32_t tm_small_reciprocals[TM_FIRST_MID] = {[TM_FIRST_SMALL] = SMALL(TM_RECIPROCAL)};
 
-#define X1(n) TM_FIRST_SMALL + (n)
+#define X1(n) (TM_FIRST_SMALL + (n))
 #define X2(n) X1(n), X1(n)
 #define X4(n) X2(n), X2(n)
 
