@@ -74,6 +74,10 @@ include contrib/local.mk
 
 include contrib/measure/local.mk
 
+include man/local.mk
+
+include packaging/local.mk
+
 include bench/rc/local.mk
 
 include bench/local.mk
@@ -88,10 +92,3 @@ include tests/platforms/local.mk
 
 .PHONY: torture
 torture: $(torture_targets)
-
-# Private headers, tests and pages are distributed by pattern, so no list has to name them.
-dist-hook:
-	cd $(srcdir) && for folder in src preload contrib tests bench docs; do \
-	    test ! -d $$folder || find $$folder -type f \( -name '*.[ch]' -o -name '*.cc' \
-	        -o -name '*.def' -o -name '*.py' -o -name '*.md' -o -name '*.pml' \); \
-	done | tar -cf - -T - | (cd '$(abs_builddir)' && tar -xf - -C '$(distdir)')

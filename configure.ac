@@ -1,4 +1,5 @@
 AC_INIT([tmmalloc], [0.1.0])
+AC_SUBST([RELEASE_DATE], [2026-12-21])
 AC_CONFIG_SRCDIR([include/tmmalloc.h])
 AC_CONFIG_AUX_DIR([build-aux])
 AC_CONFIG_MACRO_DIRS([m4])
@@ -36,5 +37,8 @@ AC_SUBST([PROGRAM_SANITIZERS])
 # Part of libc since glibc 2.34.
 AC_SEARCH_LIBS([dlsym], [dl])
 
-AC_CONFIG_FILES([Makefile])
+AC_ARG_VAR([PYTEST_FLAGS], [which program tests "make check" runs, such as -k fork])
+
+AC_CONFIG_FILES([Makefile packaging/tmmalloc.pc packaging/tmmalloc_core.pc
+    packaging/tmmalloc-config.cmake packaging/tmmalloc-config-version.cmake])
 AC_OUTPUT

@@ -1,0 +1,36 @@
+# How other builds find the libraries, and how the project leaves this tree: the tarball and its
+# checks. debian/ has the Debian packages.
+
+pkgconfigdir = $(libdir)/pkgconfig
+pkgconfig_DATA = packaging/tmmalloc.pc packaging/tmmalloc_core.pc
+
+cmakedir = $(libdir)/cmake/tmmalloc
+cmake_DATA = packaging/tmmalloc-config.cmake packaging/tmmalloc-config-version.cmake
+
+# The tarball holds every file that git tracks, so no list has to name them. It keeps their names
+# in MANIFEST, which stands in for git when the tarball is packed again.
+dist-hook:
+	if test -f $(srcdir)/MANIFEST; then cat $(srcdir)/MANIFEST; \
+	else git -C $(srcdir) -c core.quotePath=false ls-files; fi >$(distdir)/MANIFEST && \
+	test -s $(distdir)/MANIFEST || { echo 'make dist needs a git clone or a tarball' >&2; exit 1; }
+	tar -C $(srcdir) -cf $(distdir)/tracked.tar -T - <$(distdir)/MANIFEST
+	chmod -R u+w $(distdir)
+	cd $(distdir) && tar -xf tracked.tar && rm tracked.tar
+
+# distcheck runs the unit tests, and of the program tests those that a faulty tarball would fail.
+AM_DISTCHECK_CONFIGURE_FLAGS = PYTEST_FLAGS='-k "test_install or test_manual or test_abi"'
+
+# Both use the same folder and tarball, so they run one after the other.
+.PHONY: torture-packages
+torture_targets += torture-packages
+torture-packages: all
+	$(MAKE) $(AM_MAKEFLAGS) distcheck
+	@TM_TORTURE=1 $(RUN_PYTEST) $(srcdir)/tests/test_install.py
+
+installcheck-local:
+	'$(DESTDIR)$(bindir)/tmmalloc' run --stats true 2>&1 | grep '^tmmalloc: .*live'
+
+# Record the ABI that tests/test_abi.py holds the libraries to.
+.PHONY: abi-baseline
+abi-baseline: libtmmalloc.la
+	$(srcdir)/tests/abi/describe .libs/libtmmalloc.so '$(abs_srcdir)/include' $(srcdir)/tests/abi
