@@ -60,6 +60,8 @@ typedef struct tm_rc_type {
     void *internal TM_RC_ZERO;
 } tm_rc_type;
 
+#undef TM_RC_ZERO
+
 /* Making objects ------------------------------------------------------------------------------- */
 
 /* Make a zeroed object with a count of 1.
