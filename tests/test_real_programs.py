@@ -59,8 +59,10 @@ SLOW = {
         for attempt in $(seq 1200); do test -S redis.sock || sleep 0.1; done
         printf '%s\\n' 'debug populate 100000 key 200' 'debug reload' bgsave dbsize 'debug digest' |
             redis-cli -s redis.sock""",
-    "make": """unset MAKEFLAGS MAKELEVEL; make -s -C "$BUILD" distdir distdir="$PWD/tree" >log
-        cd tree && ./configure -q CFLAGS=-O1 && make -s libtmmalloc.la
+    # configure takes over the descriptor that the dynamic linker logs to.
+    "make": """unset MAKEFLAGS MAKELEVEL
+        { make -C "$BUILD" distdir distdir="$PWD/tree" && cd tree &&
+            env -u LD_DEBUG ./configure CFLAGS=-O0 && make libtmmalloc.la; } >log 2>&1 || exit
         cksum .libs/libtmmalloc.so""",
 }
 COMMANDS = {**QUICK, **SLOW} if TORTURE else QUICK
