@@ -137,10 +137,7 @@ void tm_heap_purge(struct tm_heap *heap, bool insist) {
 }
 
 static void dismantle_arena(struct tm_arena *arena) {
-    while (arena->huge)
-        tm_huge_free((struct tm_huge *)arena->huge);
-    while (tm_huge_unmap_dying(arena, SIZE_MAX))
-        continue;
+    tm_huge_discard_all(arena);
     tm_map_drop_spare(arena->spare_leaf);
     struct tm_segment *own = NULL;
     while (arena->segments) {

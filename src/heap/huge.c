@@ -148,7 +148,7 @@ static bool take_new(struct tm_huge *huge, struct tm_request *request, size_t le
         huge->memory = (struct tm_span){start, start + length};
     }
     if (!tm_source_charge(heap, length_of(huge))) {
-        tm_source_give(heap, huge->memory.start, length_of(huge));
+        tm_source_discard(heap, huge->memory.start, length_of(huge), 0);
         return false;
     }
     huge->block = tm_align_up(huge->memory.start + lead(), alignment);
@@ -246,4 +246,15 @@ size_t tm_huge_unmap_dying(struct tm_arena *arena, size_t bytes) {
         drop_descriptor(huge);
     }
     return bytes;
+}
+
+void tm_huge_discard_all(struct tm_arena *arena) {
+    while (arena->huge)
+        tm_huge_free((struct tm_huge *)arena->huge);
+    while (arena->dying) {
+        struct tm_huge *huge = (struct tm_huge *)arena->dying;
+        stop_dying(huge);
+        unmark(huge);
+        tm_source_discard(arena->heap, huge->memory.start, length_of(huge), length_of(huge));
+    }
 }

@@ -31,4 +31,7 @@ void *tm_huge_resize(struct tm_huge *huge, size_t size);
 /* Unmap up to bytes from the first entry of the dying list. Returns how many were unmapped. */
 size_t tm_huge_unmap_dying(struct tm_arena *arena, size_t bytes);
 
+/* Give up every huge block and the dying list, for an arena whose segments go next. */
+void tm_huge_discard_all(struct tm_arena *arena);
+
 #endif

@@ -79,7 +79,7 @@ static struct tm_segment *obtain(struct tm_heap *heap, size_t skip, size_t size,
     segment->committed = stocked ? bytes : bytes - tm_pages_start(segment);
     if (tm_source_charge(heap, segment->committed))
         return segment;
-    tm_source_give(heap, memory.start, bytes);
+    tm_source_discard(heap, memory.start, bytes, 0);
     return NULL;
 }
 
@@ -136,12 +136,8 @@ static bool give_back(struct tm_segment *segment) {
 
 void tm_segment_discard(struct tm_segment *segment) {
     struct tm_heap *heap = segment->arena->heap;
-    size_t bytes = segment->bytes, committed = segment->committed;
-    if (give_back(segment))
-        return;
-    tm_os_purge(segment, bytes); /* the addresses are lost, but not the memory */
-    tm_source_refund(heap, committed);
-    tm_source_count_mapped(heap, 0, bytes);
+    tm_source_unmark(heap, (char *)segment, segment->bytes);
+    tm_source_discard(heap, (char *)segment, segment->bytes, segment->committed);
 }
 
 bool tm_segment_release_if_empty(struct tm_segment *segment) {

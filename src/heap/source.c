@@ -97,6 +97,14 @@ bool tm_source_give(struct tm_heap *heap, char *start, size_t bytes) {
     return true;
 }
 
+void tm_source_discard(struct tm_heap *heap, char *start, size_t bytes, size_t committed) {
+    if (!tm_source_give(heap, start, bytes)) {
+        tm_os_purge(start, bytes);
+        tm_source_count_mapped(heap, 0, bytes);
+    }
+    tm_source_refund(heap, committed);
+}
+
 void tm_source_unmark(struct tm_heap *heap, char *start, size_t bytes) {
     struct tm_stock *stock = tm_heap_stock(heap);
     if (tm_stock_holds(stock, start))

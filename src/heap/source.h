@@ -32,6 +32,10 @@ char *tm_source_map(struct tm_heap *heap, size_t bytes, size_t alignment, size_t
 /* Return memory to where it came from. False if the kernel refused. */
 bool tm_source_give(struct tm_heap *heap, char *start, size_t bytes);
 
+/* The same when there will be no second try, with a refund of the bytes that were committed. If the
+ * kernel refuses, the addresses are lost, but not the memory. */
+void tm_source_discard(struct tm_heap *heap, char *start, size_t bytes, size_t committed);
+
 /* Put back the page map's entries for memory that is about to be returned. */
 void tm_source_unmark(struct tm_heap *heap, char *start, size_t bytes);
 
