@@ -11,9 +11,18 @@ tests_unit_test_bounds_LDADD = $(DEBUG_LIBS)
 unit_tests += tests/unit/test_real_time
 tests_unit_test_real_time_LDFLAGS = -Wl,-z,now
 
-unit_tests += tests/unit/test_soak
+unit_tests += tests/unit/test_faults tests/unit/test_soak
+tests_unit_test_faults_LDFLAGS = -Wl,--wrap=mmap,--wrap=mremap,--wrap=munmap,--wrap=madvise
+
+# The long runs. FUZZ_SECONDS is for each of the four targets.
+FAULT_SEEDS = 100
+FUZZ_SECONDS = 300
 SOAK_SECONDS = 1200
-torture_targets += torture-soak
-.PHONY: torture-soak
+torture_targets += torture-faults torture-fuzz torture-soak
+.PHONY: torture-faults torture-fuzz torture-soak
+torture-faults: tests/unit/test_faults
+	TM_FAULT_SEEDS=$(FAULT_SEEDS) tests/unit/test_faults
+torture-fuzz:
+	TM_FUZZ_SECONDS=$(FUZZ_SECONDS) $(RUN_PYTEST) -s $(srcdir)/tests/test_fuzz.py
 torture-soak: tests/unit/test_soak
 	TM_SOAK_SECONDS=$(SOAK_SECONDS) tests/unit/test_soak

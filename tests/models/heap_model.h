@@ -109,9 +109,9 @@ static void heap_model_seize(struct heap_model *model, const void *block) {
 
 static void heap_model_set_option(struct heap_model *model) {
     static const char *const settings[][2] = {
-        {"purge_delay", "0"},       {"purge_delay", "1h"},    {"mmap_threshold", "128K"},
-        {"mmap_threshold", "1M"},   {"mmap_threshold", "32M"}, {"thread_cache", "0"},
-        {"thread_cache", "64K"},    {"thread_cache", "4M"},
+        {"purge_delay", "0"},     {"purge_delay", "1h"},     {"mmap_threshold", "128K"},
+        {"mmap_threshold", "1M"}, {"mmap_threshold", "32M"}, {"thread_cache", "0"},
+        {"thread_cache", "64K"},  {"thread_cache", "4M"},
     };
     const char *const *setting =
         settings[next_below(model->stream, sizeof settings / sizeof *settings)];

@@ -1,0 +1,5 @@
+/* pool.c: fuzz a pool against its model. */
+#include "../models/pool_model.h"
+#include "target.h"
+
+static void fuzz(struct stream *stream) { pool_model_run(stream); }
