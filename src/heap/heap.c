@@ -13,6 +13,7 @@ enum {
     PROCESS_ARENAS = 4096,
     HOMES_PER_PROCESSOR = 4,
     HOMES_MOST = 64,
+    LENDERS_MOST = 2, /* arenas that one search gives a thorough try */
 };
 
 static struct tm_arena *_Atomic process_arenas[PROCESS_ARENAS];
@@ -53,20 +54,25 @@ static bool is_candidate(struct tm_arena *arena, const struct tm_request *reques
     return reach == TM_REACH_MAPPED || may_grow(arena);
 }
 
-/* Ask each candidate in turn, from the last lender on. One that could not grow speaks for all. */
+/* Ask each candidate in turn, from the last lender on. One that could not grow speaks for all.
+ * Only a few catch up on their pending frees, or the cost would multiply by the arenas. The rest
+ * are left to the next search, unless this one is the last resort or keeps the kernel out. */
 static unsigned ask_around(struct tm_heap *heap, struct tm_request *request, enum tm_reach reach,
                            bool *asked) {
     unsigned arenas = tm_heap_arena_count(heap);
-    for (unsigned i = 0; i < arenas && !(reach == TM_REACH_GROW && *asked); i++) {
+    bool asks_all = reach != TM_REACH_RESIDENT || tm_heap_stock(heap);
+    for (unsigned i = 0, tries = 0; i < arenas && !(reach == TM_REACH_GROW && *asked); i++) {
         TM_STEP();
         unsigned index = (tm_self.lender + i) % arenas;
         struct tm_arena *arena = tm_heap_arena(heap, index);
         if (!arena || !is_candidate(arena, request, reach) || !tm_arena_try(arena))
             continue;
         *asked = reach == TM_REACH_GROW;
-        unsigned count = serve_and_unlock(arena, request, reach);
-        if (count) {
-            tm_self.lender = index;
+        tries += (tries < LENDERS_MOST && tm_arena_drain(arena)) || !asks_all;
+        unsigned count = tm_arena_serve(arena, request, reach);
+        tm_arena_unlock(arena);
+        if (count || (tries == LENDERS_MOST && !asks_all)) {
+            tm_self.lender = index + !count;
             return count;
         }
     }

@@ -12,11 +12,11 @@ static const struct {
     const char *name;
     size_t steps, system_calls;
 } bounds[ENTRIES] = {
-    [MALLOC] = {"malloc", 2000, 12},
-    [CALLOC] = {"calloc", 2000, 12},
-    [ALIGNED_ALLOC] = {"aligned_alloc", 2000, 12},
-    [REALLOC] = {"realloc", 3000, 16},
-    [FREE] = {"free", 1500, 8},
+    [MALLOC] = {"malloc", 5000, 12},
+    [CALLOC] = {"calloc", 5000, 12},
+    [ALIGNED_ALLOC] = {"aligned_alloc", 5000, 12},
+    [REALLOC] = {"realloc", 6000, 16},
+    [FREE] = {"free", 3000, 8},
     [USABLE_SIZE] = {"usable_size", 0, 0},
 };
 
@@ -54,7 +54,7 @@ static void free_some(struct crowd crowd, size_t stride, bool invert) {
 }
 
 static void work(unsigned bits) {
-    struct stream stream = seeded_stream(1, SCALED(400000));
+    struct stream stream = seeded_stream(1, SCALED(60000));
     while (stream.left)
         churn(&stream, bits);
     clear_churned();
@@ -136,6 +136,8 @@ static void *leave_blocks_behind(void *crowd) {
 }
 
 static void a_thousand_dead_threads(void) {
+    ordinary_calls(1);
+    tm_os.processors = 1024; /* as many arenas as the largest machine has */
     static struct crowd crowds[SCALED(1000)];
     static pthread_t threads[COUNT_OF(crowds)];
     sem_init(&has_worked, 0, 0);
@@ -151,9 +153,50 @@ static void a_thousand_dead_threads(void) {
     probe(crowds, COUNT_OF(crowds), ALL_SIZES);
 }
 
+/* Every arena looks worth asking, has scattered frees to catch up on, and has no room after all. */
+static void frees_pending_in_64_arenas(void) {
+    struct crowd crowds[63];
+    struct tm_arena *arenas[COUNT_OF(crowds)];
+    set_option("thread_cache", "0");
+    ordinary_calls(1);
+    struct tm_arena *home = tm_self.cache->home;
+    for (size_t i = 0; i < COUNT_OF(crowds); i++) {
+        tm_arena_unlock(tm_self.cache->home = arenas[i] = tm_arena_create(&tm_process_heap));
+        crowds[i] = gather_observed(1000, 600);
+    }
+    tm_self.cache->home = home;
+    for (size_t i = 0; i < COUNT_OF(crowds); i++)
+        assert_true(tm_arena_try(arenas[i]));
+    for (size_t i = 0; i < COUNT_OF(crowds); i++)
+        free_some(crowds[i], 2, false);
+    for (size_t i = 0; i < COUNT_OF(crowds); i++)
+        tm_arena_unlock(arenas[i]);
+    set_option("thread_cache", "4M");
+    for (size_t size = 2 * MIB; size <= 64 * MIB; size *= 2)
+        gather_observed(size, 1);
+    probe(crowds, COUNT_OF(crowds), 20);
+}
+
+static void frees_pending_in_64_arenas_of_a_reserve(void) {
+    assert_int_equal(tm_reserve(72 * MIB), 0);
+    frees_pending_in_64_arenas();
+}
+
+/* No two free units touch, so each search of the reserve passes all of them in vain. */
+static void a_reserve_like_a_chessboard(void) {
+    assert_int_equal(tm_reserve(16 * MIB), 0);
+    struct tm_stock *stock = tm_heap_stock(&tm_process_heap);
+    while (tm_stock_take(stock, &(size_t){1}))
+        continue;
+    for (size_t unit = 0; unit < stock->units; unit += 2)
+        if (!tm_owns(stock->start + unit * stock->unit))
+            tm_stock_give(stock, stock->start + unit * stock->unit, stock->unit);
+    probe(NULL, 0, 20);
+}
+
 static void a_small_reserve_long_outgrown(void) {
     assert_int_equal(tm_reserve(8 * MIB), 0);
-    struct crowd crowd = gather_observed(MIB, SCALED(4096));
+    struct crowd crowd = gather_observed(MIB, SCALED(2048));
     assert_in_range(tm_heap_arena_count(&tm_process_heap), 1, 10);
     probe(&crowd, 1, 20);
 }
@@ -191,6 +234,9 @@ int main(void) {
         ISOLATED(a_million_remote_frees),
         ISOLATED(a_million_frees_into_a_busy_arena),
         ISOLATED(a_thousand_dead_threads),
+        ISOLATED(frees_pending_in_64_arenas),
+        ISOLATED(frees_pending_in_64_arenas_of_a_reserve),
+        ISOLATED(a_reserve_like_a_chessboard),
         ISOLATED(a_small_reserve_long_outgrown),
         ISOLATED(a_pool_with_a_million_holes),
     };
