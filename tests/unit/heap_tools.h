@@ -4,7 +4,7 @@
 
 #include "isolated.h"
 
-#include "../models/stream.h"
+#include "../models/churn.h"
 #include "heap/arena.h"
 #include "heap/self.h"
 #include "pool/annotate.h"
@@ -80,40 +80,6 @@ static inline void dismiss(struct crowd crowd) {
 static inline void ordinary_calls(size_t pairs) {
     while (pairs--)
         tm_free(tm_malloc(40));
-}
-
-/* Blocks that all churning threads share. Each exchange both publishes one and receives one. */
-static void *_Atomic churned[1024];
-
-/* A test may wrap each call that churn() makes. */
-#ifndef OBSERVED
-#define OBSERVED(name, call) (call)
-#endif
-
-/* Put a new block of up to 2^bits bytes in the table, and resize and free the one it replaces. */
-static inline void churn(struct stream *stream, unsigned bits) {
-    unsigned how = next_byte(stream);
-    size_t size = next_size(stream, how < 32 ? bits : (unsigned)tm_min(bits, 11)) + 1;
-    char *block;
-    if (how % 8 == 0)
-        OBSERVED(CALLOC, block = tm_calloc(1, size));
-    else if (how % 8 == 1)
-        OBSERVED(ALIGNED_ALLOC, block = tm_aligned_alloc((size_t)32 << how / 8 % 10, size));
-    else
-        OBSERVED(MALLOC, block = tm_malloc(size));
-    REQUIRE(block);
-    block[0] = block[size - 1] = 'x';
-    block = atomic_exchange_explicit(&churned[next_below(stream, COUNT_OF(churned))], block,
-                                     memory_order_acq_rel);
-    if (block && how % 8 == 2)
-        OBSERVED(REALLOC, block = tm_realloc(block, size));
-    REQUIRE(!block || block[0] == 'x');
-    OBSERVED(FREE, tm_free(block));
-}
-
-static inline void clear_churned(void) {
-    for (size_t i = 0; i < COUNT_OF(churned); i++)
-        OBSERVED(FREE, tm_free(atomic_exchange(&churned[i], NULL)));
 }
 
 /* How many arenas somebody is inside. */

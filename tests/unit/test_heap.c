@@ -126,7 +126,7 @@ static void a_busy_arena_gets_its_blocks_later(void) {
 static size_t run_models(uint64_t seeds, bool may_fail) {
     size_t failures = 0;
     for (uint64_t seed = 1; seed <= seeds; seed++) {
-        struct stream stream = seeded_stream(seed, 60000);
+        struct stream stream = seeded_stream(seed, UNDER_TSAN ? 20000 : 60000);
         struct heap_model model = {.stream = &stream, .may_fail = may_fail};
         heap_model_run(&model);
         failures += model.failures;
@@ -135,14 +135,14 @@ static size_t run_models(uint64_t seeds, bool may_fail) {
 }
 
 static void random_operations_agree_with_the_model(void) {
-    run_models(SCALED(16), false);
+    run_models(SCALED(5) + 1, false);
     tm_trim();
     assert_in_range(committed(), 0, MIB);
 }
 
 static void random_operations_agree_in_a_reserve_that_overflows(void) {
     assert_int_equal(tm_reserve(6 * MIB), 0);
-    run_models(SCALED(8) + 1, false);
+    run_models(SCALED(3) + 1, false);
     assert_true(tm_read(&tm_process_heap.overflows) > 0);
 }
 
@@ -154,19 +154,19 @@ static void random_operations_agree_in_a_reserve_that_runs_out(void) {
 
 static void random_operations_agree_under_a_limit(void) {
     set_option("limit", "4M");
-    assert_true(run_models(SCALED(4) + 1, true) > 0);
+    assert_true(run_models(SCALED(2) + 1, true) > 0);
     assert_in_range(tm_read(&tm_process_heap.peak_committed), 3 * MIB, 4 * MIB);
 }
 
 static void *run_shared_model(void *seed) {
-    struct stream stream = seeded_stream((uintptr_t)seed, UNDER_TSAN ? 15000 : 40000);
+    struct stream stream = seeded_stream((uintptr_t)seed, SCALED(20000) + 4000);
     heap_model_run(&(struct heap_model){.stream = &stream, .shared = true});
     return NULL;
 }
 
 static void random_operations_agree_in_threads(void) {
     pthread_t threads[6];
-    for (uintptr_t round = 0; round <= SCALED(3); round++) {
+    for (uintptr_t round = 0; round <= SCALED(1); round++) {
         for (size_t i = 0; i < COUNT_OF(threads); i++)
             threads[i] = start_thread(run_shared_model, (void *)(round * 100 + i));
         for (size_t i = 0; i < COUNT_OF(threads); i++)

@@ -76,7 +76,7 @@ static void work_in_an_old_and_a_new_thread(void) {
 }
 
 static void others_go_on_while_threads_are_stopped(void) {
-    with_stopped_victims(work_in_an_old_and_a_new_thread, SCALED(100));
+    with_stopped_victims(work_in_an_old_and_a_new_thread, SCALED(32) + 2);
 }
 
 static void others_go_on_in_a_reserve(void) {

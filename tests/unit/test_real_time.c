@@ -1,128 +1,16 @@
-/* test_real_time.c: the reserve. While it lasts, no call enters the kernel or takes a page fault.
- *
- * The proofs run in a new image of this program, since a forked child's first write to any page is
- * a fault. There each worker puts itself under a seccomp filter before its first allocation. */
+/* test_real_time.c: the reserve: what it can serve, and what happens when it cannot.
+ * tests/test_real_time.py proves that it keeps the kernel out. */
 #include "heap_tools.h"
 
-#include <linux/filter.h>
-#include <linux/seccomp.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
+#include "tmmalloc/stats.h"
 
-enum { WORKERS = 4, FAULTED_STATUS = 3 };
-
-#define ALLOW(call)                                                                                \
-    BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 1),                                         \
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)
-
-/* From here on, any system call but the few that the test makes ends the process with SIGSYS. */
-static void forbid_system_calls(void) {
-    struct sock_filter rules[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        ALLOW(getrusage),
-        ALLOW(write),
-        ALLOW(exit),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
-    };
-    skip_if(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) ||
-                prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER,
-                      &(struct sock_fprog){COUNT_OF(rules), rules}),
-            "seccomp filters are not available");
+static tm_stats stats(void) {
+    tm_stats now;
+    tm_get_stats(NULL, &now, sizeof now);
+    return now;
 }
 
-static long page_faults(void) {
-    struct rusage usage;
-    getrusage(RUSAGE_THREAD, &usage);
-    return usage.ru_minflt + usage.ru_majflt;
-}
-
-static TM_NOINLINE void touch_stack(void) {
-    volatile char stack[32 * KIB];
-    for (size_t i = 0; i < sizeof stack; i += 256)
-        stack[i] = 0;
-}
-
-static bool filtered, runs_out;
-static _Atomic long faults_taken;
-
-static void *work(void *seed) {
-    struct stream stream = seeded_stream((uintptr_t)seed, 400000);
-    touch_stack();
-    if (filtered)
-        forbid_system_calls();
-    long before = page_faults();
-    for (unsigned turn = 0; stream.left; turn++) {
-        churn(&stream, 19);
-        if (turn % 16384)
-            continue;
-        char *huge = tm_calloc(1, 32 * MIB);
-        REQUIRE(huge && (huge = tm_realloc(huge, 33 * MIB)));
-        tm_free(memset(huge, 'x', 33 * MIB));
-        REQUIRE(!runs_out || (!tm_malloc(1024 * MIB) && errno == ENOMEM));
-    }
-    faults_taken += page_faults() - before;
-    syscall(SYS_exit, 0); /* libc's way out takes other system calls */
-    return NULL;
-}
-
-/* The new image's main. words may have "call", "filter" and "run-out". */
-static int run_workers(const char *words) {
-    filtered = strstr(words, "filter");
-    runs_out = strstr(words, "run-out");
-    if (strstr(words, "call")) {
-        dismiss(gather(3000, 2000)); /* leaves a heap with purged pages behind */
-        tm_trim();
-        REQUIRE(tm_reserve(512 * MIB) == 0);
-    }
-    clear_churned();
-    faults_taken = 0;
-    pthread_t workers[WORKERS];
-    for (uintptr_t i = 0; i < WORKERS; i++)
-        workers[i] = start_thread(work, (void *)i);
-    for (size_t i = 0; i < WORKERS; i++)
-        join_thread(workers[i]);
-    printf("# %s: %ld page faults\n", words, faults_taken);
-    REQUIRE(tm_verify(NULL));
-    return faults_taken ? FAULTED_STATUS : 0;
-}
-
-static const char *image_words;
-
-static void become_image(void) {
-    execl("/proc/self/exe", "test_real_time", image_words, (char *)NULL);
-    abort();
-}
-
-static int status_of_image(const char *words) {
-    skip_if(UNDER_ASAN || UNDER_TSAN, "a sanitizer has system calls and page faults of its own");
-    image_words = words;
-    int status = status_of_child(become_image);
-    skip_if(WIFEXITED(status) && WEXITSTATUS(status) == SKIPPED_STATUS, "see above");
-    return status;
-}
-
-static void without_a_reserve_both_proofs_fail(void) {
-    assert_int_equal(WTERMSIG(status_of_image("filter")), SIGSYS);
-    assert_int_equal(WEXITSTATUS(status_of_image("none")), FAULTED_STATUS);
-}
-
-static void a_reserve_from_the_environment_keeps_out_of_the_kernel(void) {
-    setenv("TMMALLOC_RESERVE", "512M", 1);
-    setenv("TMMALLOC_PURGE_DELAY", "0", 1);
-    assert_int_equal(status_of_image("filter"), 0);
-}
-
-static void a_reserve_from_a_call_keeps_out_of_the_kernel(void) {
-    assert_int_equal(status_of_image("call filter"), 0);
-}
-
-static void failing_keeps_out_of_the_kernel_too(void) {
-    setenv("TMMALLOC_RESERVE", "512M", 1);
-    setenv("TMMALLOC_RESERVE_GROW", "no", 1);
-    assert_int_equal(status_of_image("filter run-out"), 0);
-}
-
-static size_t overflows(void) { return tm_read(&tm_process_heap.overflows); }
+static size_t overflows(void) { return stats().reserve_overflows; }
 
 static void a_reserve_grows_by_default_and_counts_that(void) {
     assert_int_equal(tm_reserve(16 * MIB), 0);
@@ -215,6 +103,61 @@ static void a_stopped_thread_withholds_few_huge_blocks(void) {
     assert_withholds_a_bounded_part(MIB);
 }
 
+static void a_growing_block(void) {
+    void *block = NULL;
+    for (size_t size = KIB; size < SCALED(32) * MIB; size += size / 2)
+        REQUIRE(block = tm_realloc(block, size));
+}
+
+static void drifting_sizes(void) {
+    for (size_t size = 64; size < MIB; size *= 5)
+        thin_out(gather(size, SCALED(16) * MIB / 4 / size), 10);
+}
+
+static pthread_barrier_t all_have_worked;
+
+static void *churn_and_stay(void *seed) {
+    struct stream stream = seeded_stream((uintptr_t)seed, SCALED(16000));
+    while (stream.left)
+        churn(&stream, 17);
+    pthread_barrier_wait(&all_have_worked);
+    return NULL;
+}
+
+static void a_crowd_of_threads(void) {
+    pthread_t threads[24];
+    pthread_barrier_init(&all_have_worked, NULL, COUNT_OF(threads));
+    for (uintptr_t i = 0; i < COUNT_OF(threads); i++)
+        threads[i] = start_thread(churn_and_stay, (void *)i);
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        join_thread(threads[i]);
+}
+
+static void (*history)(void);
+static size_t *reserve_bytes; /* shared with each run, which leaves its advice there */
+
+static void run_history(void) {
+    bool advised = *reserve_bytes > MIB;
+    assert_true(!*reserve_bytes || tm_reserve(*reserve_bytes) == 0);
+    history();
+    assert_true(!advised || overflows() == 0);
+    *reserve_bytes = stats().reserve_needed;
+}
+
+/* The advice comes from a run without a reserve, and from one whose reserve was too small. */
+static void the_advised_reserve_serves_the_same_run(void) {
+    void (*const histories[])(void) = {a_growing_block, drifting_sizes, a_crowd_of_threads};
+    reserve_bytes = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    for (size_t i = 0; i < 2 * COUNT_OF(histories); i++) {
+        history = histories[i / 2];
+        *reserve_bytes = i % 2 * MIB;
+        assert_int_equal(status_of_child(run_history), 0);
+        printf("# advised: %zu MiB\n", *reserve_bytes / MIB);
+        assert_in_range(*reserve_bytes, 2 * MIB, 256 * MIB);
+        assert_int_equal(status_of_child(run_history), 0);
+    }
+}
+
 static void assert_refused(size_t bytes, int error, const char *message) {
     int saved = capture_begin(), result = tm_reserve(bytes), found = errno;
     assert_contains(capture_end(saved), message);
@@ -259,14 +202,8 @@ static void a_reserve_that_cannot_be_locked_names_the_limit_and_serves(void) {
     assert_true(tm_stock_holds(tm_heap_stock(&tm_process_heap), tm_malloc(2 * MIB)));
 }
 
-int main(int argc, char **argv) {
-    if (argc > 1)
-        return run_workers(argv[1]);
+int main(void) {
     const struct CMUnitTest tests[] = {
-        ISOLATED(without_a_reserve_both_proofs_fail),
-        ISOLATED(a_reserve_from_the_environment_keeps_out_of_the_kernel),
-        ISOLATED(a_reserve_from_a_call_keeps_out_of_the_kernel),
-        ISOLATED(failing_keeps_out_of_the_kernel_too),
         ISOLATED(a_reserve_grows_by_default_and_counts_that),
         ISOLATED(what_one_thread_frees_serves_the_next),
         ISOLATED(an_emptied_reserve_serves_one_block_of_nearly_its_size),
@@ -274,6 +211,7 @@ int main(int argc, char **argv) {
         ISOLATED(the_guaranteed_block_of_a_larger_reserve),
         ISOLATED(a_stopped_thread_withholds_few_pool_blocks),
         ISOLATED(a_stopped_thread_withholds_few_huge_blocks),
+        ISOLATED(the_advised_reserve_serves_the_same_run),
         ISOLATED(a_refused_reserve_names_the_cause),
         ISOLATED(a_reserve_of_none_is_no_reserve),
         ISOLATED(a_reserve_can_be_locked),

@@ -8,6 +8,8 @@
 #include "../models/shadow.h"
 #include "tmmalloc/stats.h"
 
+#include <sys/syscall.h>
+
 enum {
     PHASES = 26, /* in a cycle: up from 16 bytes to 128 KiB, and down again */
     PARTS = 6,   /* of a run, each of one cycle or more */
@@ -69,7 +71,7 @@ static void fork_and_work(struct shift *shift) {
     pid_t child = fork();
     if (child == 0) {
         work(shift);
-        _exit(!tm_verify(NULL));
+        syscall(SYS_exit_group, !tm_verify(NULL)); /* at _exit, TSan would miss the other threads */
     }
     int status = -1;
     waitpid(child, &status, 0);
