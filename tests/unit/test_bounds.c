@@ -5,6 +5,8 @@
 enum entry { MALLOC, CALLOC, ALIGNED_ALLOC, REALLOC, FREE, USABLE_SIZE, ENTRIES };
 static void judge(enum entry entry);
 
+#include "pool/compiler.h"
+
 #include "heap_tools.h"
 #include "tmmalloc/pool.h"
 

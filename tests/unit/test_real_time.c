@@ -106,7 +106,7 @@ static void a_stopped_thread_withholds_few_huge_blocks(void) {
 static void a_growing_block(void) {
     void *block = NULL;
     for (size_t size = KIB; size < SCALED(32) * MIB; size += size / 2)
-        REQUIRE(block = tm_realloc(block, size));
+        assert_non_null(block = tm_realloc(block, size));
 }
 
 static void drifting_sizes(void) {

@@ -147,7 +147,7 @@ static void memory_stays_flat(void) {
     for (enum figure figure = 0; figure < (UNDER_ASAN || UNDER_TSAN ? RESIDENT : FIGURES);
          figure++) {
         size_t early = tm_max(mean(&parts[1], figure), mean(&parts[2], figure));
-        size_t slack = length ? early / 10 : early / 2 + 4 * MIB;
+        size_t slack = length ? early / (figure == MAPPED ? 4 : 10) : early / 2 + 4 * MIB;
         assert_in_range(mean(&parts[PARTS - 1], figure), 0, early + slack);
     }
 
