@@ -56,6 +56,7 @@ static void zero_around(char *block, size_t size, struct tm_span fresh) {
 }
 
 void *tm_alloc_for(struct tm_heap *heap, struct tm_request *request) {
+    TM_UNCHECKED;
     size_t size = request->size;
     if (TM_UNLIKELY(size > PTRDIFF_MAX || request->alignment > TM_BLOCK_MAX))
         return NULL;
@@ -81,10 +82,13 @@ void *tm_alloc_for(struct tm_heap *heap, struct tm_request *request) {
         *(tm_mark *)block = 0;
     if (request->zeroed)
         zero_around(block, size, request->fresh);
+    else if (request->type == TM_PLAIN)
+        tm_annotate_fresh(block, size);
     return block;
 }
 
 struct tm_block_info tm_identify(const void *block) {
+    TM_UNCHECKED;
     uint32_t entry = tm_map_entry(block);
     struct tm_block_info info = {.kind = tm_entry_kind(entry), .type = TM_PLAIN};
     if (info.kind >= TM_FIRST_SMALL) {
@@ -132,6 +136,7 @@ static unsigned class_to_keep(struct tm_cache *cache, const void *block,
 }
 
 void tm_release_as(void *block, struct tm_block_info info) {
+    TM_UNCHECKED;
     *(tm_mark *)block = info.type == TM_COUNTED ? 0 : tm_mark_of(block);
     tm_annotate_hide(block, info.usable);
     struct tm_cache *cache = tm_thread_cache();
@@ -170,6 +175,7 @@ static void *resize_in_arena(void *block, struct tm_block_info info, size_t size
 }
 
 void *tm_resize(void *block, struct tm_block_info info, size_t size) {
+    TM_UNCHECKED;
     void *resized = tm_is_close(info, size) ? block : resize_in_arena(block, info, size);
     if (TM_ANNOTATED && resized) {
         tm_annotate_hide(resized, tm_identify(resized).usable + TM_REDZONE);

@@ -5,6 +5,7 @@
 #include "heap/huge.h"
 #include "heap/segment.h"
 #include "heap/slab.h"
+#include "pool/annotate.h"
 
 enum {
     INSIST_MS = 100,
@@ -156,6 +157,7 @@ bool tm_arena_drain(struct tm_arena *arena) {
 }
 
 unsigned tm_arena_give(void **blocks, unsigned count) {
+    TM_UNCHECKED;
     struct tm_arena *arena = tm_arena_of(blocks[0]);
     if (!tm_arena_try(arena))
         return leave_pending(arena, blocks, count);

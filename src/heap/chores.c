@@ -5,6 +5,7 @@
 #include "heap/cache.h"
 #include "heap/hooks.h"
 #include "heap/purge.h"
+#include "pool/annotate.h"
 
 enum {
     /* Calls until the next chores: with work left, in a thread that seldom calls, and otherwise. */
@@ -21,6 +22,7 @@ enum {
 #define SMALL_HEAP (512 * TM_KIB)
 
 bool tm_chores_step(struct tm_heap *heap, uint64_t now_ms) {
+    TM_UNCHECKED;
     unsigned arenas = tm_heap_arena_count(heap);
     for (size_t i = tm_min(arenas, ARENAS_PER_STEP); i--;) {
         TM_STEP();

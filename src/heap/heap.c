@@ -6,6 +6,7 @@
 #include "heap/purge.h"
 #include "heap/segment.h"
 #include "heap/self.h"
+#include "pool/annotate.h"
 
 enum {
     /* There is an arena for each home, and for each thread that is inside one at the same moment.
@@ -133,6 +134,7 @@ struct tm_arena *tm_heap_lock_new_home(void) {
 }
 
 void tm_heap_purge(struct tm_heap *heap, bool insist) {
+    TM_UNCHECKED;
     for (unsigned i = 0, waited_ms = 0; i < tm_heap_arena_count(heap); i++) {
         struct tm_arena *arena = tm_heap_arena(heap, i);
         if (arena && (insist ? tm_arena_insist(arena, &waited_ms) : tm_arena_try(arena))) {
@@ -159,6 +161,7 @@ static void dismantle_arena(struct tm_arena *arena) {
 }
 
 void tm_heap_dismantle(struct tm_heap *heap) {
+    TM_UNCHECKED;
     for (unsigned i = 0, waited_ms = 0; i < tm_heap_arena_count(heap); i++) {
         struct tm_arena *arena = tm_heap_arena(heap, i);
         /* One that a fork has frozen may be half way through a change, and is left alone. */

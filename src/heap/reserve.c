@@ -7,6 +7,7 @@
 #include "heap/source.h"
 #include "options/options.h"
 #include "os/text.h"
+#include "pool/annotate.h"
 
 #include <errno.h>
 
@@ -16,6 +17,7 @@ static atomic_flag claimed = ATOMIC_FLAG_INIT; /* acquire and release, like a lo
 size_t tm_reserve_option(void) { return tm_option(reserve) == TM_NEVER ? 0 : tm_option(reserve); }
 
 void tm_reserve_pin_heap(void) {
+    TM_UNCHECKED;
     for (unsigned i = 0, waited_ms = 0; i < tm_heap_arena_count(&tm_process_heap); i++) {
         struct tm_arena *arena = tm_heap_arena(&tm_process_heap, i);
         if (!arena || !tm_arena_insist(arena, &waited_ms))
@@ -41,6 +43,7 @@ static bool map_reserve(size_t bytes) {
 }
 
 int tm_reserve_make(size_t bytes) {
+    TM_UNCHECKED;
     if (bytes < TM_MIB) {
         tm_warn("a reserve of %zu bytes is too small: the least is 1M", bytes);
         return EINVAL;

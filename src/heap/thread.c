@@ -7,6 +7,7 @@
 #include "heap/heap.h"
 #include "heap/hooks.h"
 #include "heap/start.h"
+#include "pool/annotate.h"
 
 #include <errno.h>
 #include <string.h>
@@ -94,6 +95,7 @@ static struct tm_cache *reuse_or_make(struct tm_arena *arena) {
 }
 
 struct tm_cache *tm_thread_enrol(void) {
+    TM_UNCHECKED;
     if (tm_self.exited)
         return NULL;
     tm_start();

@@ -7,6 +7,7 @@
 #include "heap/self.h"
 #include "heap/slab.h"
 #include "heap/walk.h"
+#include "pool/annotate.h"
 
 struct audit {
     struct tm_arena *arena;
@@ -254,6 +255,7 @@ static bool check_cache(struct audit *audit, const struct tm_cache *cache) {
 }
 
 const char *tm_find_damage(struct tm_heap *heap, const void **where) {
+    TM_UNCHECKED;
     struct audit audit = {0};
     bool sound = heap->separate || !tm_self.cache || check_cache(&audit, tm_self.cache);
     for (unsigned i = 0, waited_ms = 0; sound && i < tm_heap_arena_count(heap); i++) {

@@ -69,6 +69,7 @@ static bool is_frozen(struct tm_arena *arena) {
 
 enum tm_walk_end tm_walk_live(struct tm_heap *heap, bool only_counted, tm_live_visitor *visit,
                               void *context) {
+    TM_UNCHECKED;
     const struct walk walk = {only_counted, visit, context};
     bool skipped = false;
     /* Counted first: a visitor that allocates may add arenas. */

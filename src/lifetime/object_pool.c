@@ -101,8 +101,8 @@ tm_object_pool *tm_object_pool_create(tm_heap *heap, size_t size, size_t alignme
 }
 
 void *tm_object_pool_alloc_slowly(tm_object_pool *pool) {
-    void *object = pool->hidden;
-    if (TM_ANNOTATED && object) {
+    void *object = TM_ANNOTATED ? pool->hidden : NULL;
+    if (object) {
         pool->hidden = *link_of(pool, object);
     } else {
         if (pool->next == pool->end && !grow(pool))
@@ -111,7 +111,7 @@ void *tm_object_pool_alloc_slowly(tm_object_pool *pool) {
         pool->next += pool->stride;
     }
     if (TM_ANNOTATED) {
-        tm_annotate_show(object, pool->size);
+        tm_annotate_fresh(object, pool->size);
         tm_annotate_show(link_of(pool, object), sizeof(void *));
         *link_of(pool, object) = object;
     }

@@ -132,7 +132,7 @@ void *tm_region_alloc_slowly(tm_region *region, size_t alignment, size_t size) {
         block = tm_align_up(start_of(region->small.current), alignment);
         bump_to(region, block + taken);
     }
-    tm_annotate_show(block, size);
+    tm_annotate_fresh(block, size);
     return block;
 }
 

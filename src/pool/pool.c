@@ -62,6 +62,7 @@ static bool is_range(const void *memory, size_t bytes) {
 }
 
 bool tm_pool_add(tm_pool *pool, void *memory, size_t bytes) {
+    TM_UNCHECKED;
     if (!is_range(memory, bytes) || overlaps(pool, memory, (char *)memory + bytes))
         return false;
     size_t rows = tm_tlsf_rows_for(bytes - 1), new_rows = rows > pool->tlsf.row_count ? rows : 0;
@@ -100,6 +101,7 @@ tm_pool *tm_pool_create(void *memory, size_t bytes) {
 }
 
 void *tm_pool_aligned_alloc(tm_pool *pool, size_t alignment, size_t size) {
+    TM_UNCHECKED;
     if (!tm_is_power_of_two(alignment) || alignment > TM_BLOCK_MAX || size > TM_BLOCK_MAX)
         return NULL;
     char *hole = tm_tlsf_find(&pool->tlsf, tm_block_size_for(size), alignment);
@@ -107,7 +109,7 @@ void *tm_pool_aligned_alloc(tm_pool *pool, size_t alignment, size_t size) {
         return NULL;
     char *block = tm_tlsf_place(hole, alignment);
     tm_tlsf_take(&pool->tlsf, hole, block, tm_block_size_for(size), 0);
-    tm_annotate_show(block, size);
+    tm_annotate_fresh(block, size);
     return block;
 }
 
@@ -116,6 +118,7 @@ void *tm_pool_alloc(tm_pool *pool, size_t size) {
 }
 
 size_t tm_pool_usable_size(const tm_pool *pool, const void *block) {
+    TM_UNCHECKED;
     if (!block)
         return 0;
     size_t usable = tm_run_check_used(pool->extent, block) - TM_TAG_BYTES;
@@ -124,6 +127,7 @@ size_t tm_pool_usable_size(const tm_pool *pool, const void *block) {
 }
 
 void tm_pool_free(tm_pool *pool, void *block) {
+    TM_UNCHECKED;
     if (!block)
         return;
     tm_annotate_hide(block, tm_run_check_used(pool->extent, block) - TM_TAG_BYTES);
@@ -131,6 +135,7 @@ void tm_pool_free(tm_pool *pool, void *block) {
 }
 
 static bool resize_in_place(tm_pool *pool, char *block, size_t size) {
+    TM_UNCHECKED;
     if (size <= tm_block_size(block)) {
         char *rest = tm_tlsf_split(block, size);
         if (rest)
@@ -165,6 +170,7 @@ void *tm_pool_realloc(tm_pool *pool, void *block, size_t size) {
 }
 
 bool tm_pool_walk(const tm_pool *pool, tm_pool_visitor *visit, void *context) {
+    TM_UNCHECKED;
     for (const struct piece *piece = pool->pieces; piece; piece = piece->next)
         for (char *at = piece->run.first; at != piece->run.sentinel; at += tm_block_size(at))
             if (!tm_run_holds(piece->run, at) ||
@@ -203,6 +209,7 @@ static bool pool_holds(const void *pool, const char *block) {
 }
 
 bool tm_pool_verify(const tm_pool *pool) {
+    TM_UNCHECKED;
     if (!pool || pool->seal != seal_pool(pool))
         return false;
     struct tm_tlsf_tally tally = {0};
