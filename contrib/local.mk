@@ -13,6 +13,8 @@ contrib/cli/tmmalloc-locate.$(OBJEXT): Makefile
 # Its other subcommands, one Python module each.
 toolsdir = $(pkgdatadir)/tmmalloc_tools
 dist_tools_DATA = contrib/tmmalloc_tools/__init__.py contrib/tmmalloc_tools/__main__.py
+dist_tools_DATA += contrib/tmmalloc_tools/records.py contrib/tmmalloc_tools/report.py \
+	contrib/tmmalloc_tools/report.html contrib/tmmalloc_tools/report.js
 
 # In the build tree, the command looks for the modules where the library is: in .libs.
 all-local:

@@ -11,7 +11,7 @@ static const struct {
     const char *name, *help;
 } tools[] = {
     {"compare", "time a program on tmmalloc and on the other allocators installed"},
-    {"report", "turn a heap profile into a report"},
+    {"report", "turn statistics files and heap profiles into one HTML page"},
 };
 enum { TOOL_COUNT = sizeof tools / sizeof tools[0] };
 
