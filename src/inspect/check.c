@@ -20,7 +20,7 @@
 #include <string.h>
 
 /* As a pointer, poison is no address; and neither byte is common in text or small numbers. */
-enum { POISON = 0xDF, CANARY = 0xCB, CANARY_MOST = 256, SLOTS = 1 << 18 };
+enum { POISON = 0xDF, CANARY = 0xCB, SLOTS = 1 << 18 };
 
 /* A ring, oldest first. Exchanging a slot hands its block over: acquire and release. The counters
  * are relaxed, and a race on them only makes a block leave early or late. */
@@ -71,16 +71,19 @@ static TM_NOINLINE _Noreturn void fail(const char *fault, const char *block, siz
 /* The offset of the first byte from this one on that is not expected, or end. */
 static size_t first_other(const char *block, size_t from, size_t end, unsigned char expected) {
     const unsigned char *bytes = (const unsigned char *)block;
-    if (from < end && bytes[from] == expected &&
-        !memcmp(bytes + from, bytes + from + 1, end - from - 1))
-        return end;
+    /* Not memcmp(), which AddressSanitizer would check. */
+    for (uint64_t word; from + sizeof word <= end; from += sizeof word) {
+        memcpy(&word, bytes + from, sizeof word);
+        if (word != expected * UINT64_C(0x0101010101010101))
+            break;
+    }
     while (from < end && bytes[from] == expected)
         from++;
     return from;
 }
 
 static size_t end_of_canary(size_t usable, size_t size) {
-    return tm_min(usable - sizeof(struct tm_trailer), size + CANARY_MOST);
+    return tm_min(usable - sizeof(struct tm_trailer), size + TM_CANARY_MOST);
 }
 
 void tm_check_arm(char *block, size_t usable, size_t size) {
@@ -102,6 +105,7 @@ struct tm_trailer tm_check_live(const char *block, size_t usable) {
 
 /* As tm_identify() gives it, which refuses a marked block. */
 static size_t usable_of_held(const char *block) {
+    TM_UNCHECKED;
     bool huge = tm_entry_kind(tm_map_entry(block)) == TM_KIND_HUGE;
     return (huge ? tm_huge_usable(tm_huge_of(block))
                  : tm_run_check_used(tm_segment_of(block)->run, block) - TM_TAG_BYTES) -
@@ -115,6 +119,7 @@ static bool replace(size_t index, char *block) {
     if (!old)
         return false;
     size_t usable = usable_of_held(old), end = usable - sizeof(struct tm_trailer), other = 0;
+    tm_annotate_show(old, usable);
     const struct tm_trailer *trailer = tm_trailer_of(old, usable);
     const uint64_t mark = tm_mark_of(old);
     while (other < sizeof mark && old[other] == ((const char *)&mark)[other])
@@ -136,9 +141,11 @@ void tm_check_hold(char *block, size_t usable, struct tm_trailer trailer) {
         tm_release(block);
         return;
     }
+    tm_annotate_show(block, usable);
     *(tm_mark *)block = tm_mark_of(block);
     memset(block + sizeof(tm_mark), POISON, usable - sizeof trailer - sizeof(tm_mark));
     tm_trailer_write(block, usable, trailer);
+    tm_annotate_hide(block, usable);
     atomic_fetch_add_explicit(&quarantine.bytes, usable, memory_order_relaxed);
     size_t in = atomic_fetch_add_explicit(&quarantine.next_in, 1, memory_order_relaxed);
     replace(in, block);

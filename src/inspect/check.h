@@ -5,7 +5,12 @@
 
 #include "inspect/watcher.h"
 
-enum { TM_CANARY_LEAST = 16 };
+enum { TM_CANARY_LEAST = 32, TM_CANARY_MOST = 256 };
+
+/* An overflow that stays within the canary spares the trailer, which has the size and the stack. */
+TM_INLINE size_t tm_canary_for(size_t size) {
+    return tm_min(tm_max(size, TM_CANARY_LEAST), TM_CANARY_MOST);
+}
 
 /* False, after one line on stderr, without memory for the quarantine. */
 bool tm_check_start(void);

@@ -5,6 +5,7 @@
 #include "heap/walk.h"
 #include "lifetime/separate.h"
 #include "os/text.h"
+#include "pool/annotate.h"
 
 #include <errno.h>
 
@@ -18,6 +19,7 @@ static bool pass_on(const struct tm_live *live, void *context) {
     size_t size = live->type == TM_WATCHED
                       ? tm_current_watcher()->usable_size(live->block, live->usable)
                       : live->usable;
+    tm_annotate_show(live->block, size);
     return caller->visit(live->block, size, live->type == TM_COUNTED, caller->context);
 }
 

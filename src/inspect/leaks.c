@@ -12,6 +12,7 @@
 #include "lifetime/epoch.h"
 #include "lifetime/separate.h"
 #include "os/proc.h"
+#include "pool/annotate.h"
 #include "queue/queue.h"
 #include "rc/graph.h"
 #include "rc/report.h"
@@ -175,6 +176,7 @@ static void reach_what_the_library_keeps(struct search *search) {
 
 /* With the threads standing still. Returns NULL, or why the search failed. */
 static const char *mark(struct search *search) {
+    TM_UNCHECKED;
     for (struct tm_heap *heap = &tm_process_heap; heap; heap = heap_after(heap)) {
         tm_give_up_free_memory(heap, true); /* a huge block that is half gone would be a root */
         enum tm_walk_end end = tm_walk_live(heap, false, list_block, &search->blocks);

@@ -7,3 +7,9 @@ core_sources += src/os/file.c src/inspect/out.c src/inspect/figures.c src/inspec
 core_sources += src/os/proc.c src/inspect/vector.c src/inspect/stacks.c src/inspect/symbols.c \
 	src/inspect/watcher.c src/inspect/profile.c src/inspect/check.c src/inspect/leaks.c
 unit_tests += tests/unit/test_walk
+
+# More real programs beside Valgrind, and the checking mode under it.
+.PHONY: torture-inspect
+torture_targets += torture-inspect
+torture-inspect: all
+	@TM_TORTURE=1 $(RUN_PYTEST) $(srcdir)/tests/test_leaks.py $(srcdir)/tests/test_annotations.py

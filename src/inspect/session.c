@@ -139,6 +139,13 @@ static void start_intervals(void) {
             error);
 }
 
+/* A walk reads the start of each block, where a coroutine's stack may have a guard page. */
+static void lift_guard(const struct tm_mapping *mapping, void *unused) {
+    (void)unused;
+    if (!mapping->readable && tm_map_owns((void *)mapping->start))
+        tm_proc_allow_reading(mapping);
+}
+
 static TM_NOINLINE void finish(void) {
     /* Before any call: the caller's frame is the last that holds the program's data. */
     uintptr_t stack_top = (uintptr_t)__builtin_frame_address(0);
@@ -154,6 +161,8 @@ static TM_NOINLINE void finish(void) {
     if (watched && tm_option(top))
         tm_profile_print_top(&out, tm_option(top));
     tm_out_flush(&out);
+    if (watched && (tm_watching.check || tm_watching.leaks))
+        tm_proc_each_mapping(lift_guard, NULL);
     if (watched && tm_watching.check)
         tm_check_all();
     bool leaked = watched && tm_watching.leaks && tm_leaks_report(&out, stack_top);

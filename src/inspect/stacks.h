@@ -29,8 +29,8 @@ struct tm_stack {
 /* Load the unwinder and map the table, once. False, after one line on stderr, without a table. */
 bool tm_stacks_start(void);
 
-/* The calling thread's stack outward from the frame that caller returns to, without the library's
- * own frames, cut to depth. */
+/* The calling thread's stack beyond the frame of the return address caller, if any, without the
+ * library's own frames, cut to depth. */
 tm_stack_id tm_stack_here(const void *caller, unsigned depth);
 
 struct tm_stack *tm_stack_at(tm_stack_id id);

@@ -7,12 +7,16 @@
 
 #include <dlfcn.h>
 #include <link.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 struct image {
     const char *start;
     size_t bytes;
+    const ElfW(Ehdr) * header;
+    const ElfW(Shdr) * sections;
+    size_t section_count;
 };
 
 struct tm_symbols tm_symbols_none(void) {
@@ -78,9 +82,10 @@ static const void *part_of(struct image image, uint64_t offset, uint64_t count, 
 }
 
 /* What was added to the file's addresses in this mapping of its code. */
-static uintptr_t bias_of(struct image image, const ElfW(Ehdr) * header,
-                         const struct tm_mapping *mapping) {
-    const ElfW(Phdr) *parts = part_of(image, header->e_phoff, header->e_phnum, sizeof *parts);
+static uintptr_t bias_of(struct image image, const struct tm_mapping *mapping) {
+    const ElfW(Ehdr) *header = image.header;
+    const ElfW(Phdr) *parts =
+        !header ? NULL : part_of(image, header->e_phoff, header->e_phnum, sizeof *parts);
     uintptr_t bias = mapping->start - (uintptr_t)mapping->offset;
     for (unsigned i = 0; parts && i < header->e_phnum; i++)
         if (parts[i].p_type == PT_LOAD && parts[i].p_flags & PF_X &&
@@ -111,34 +116,71 @@ static void name_from_table(struct tm_symbols *symbols, struct image image,
     }
 }
 
+/* Without a header if the file cannot be read, or is not ELF. */
+static struct image open_image(const char *path) {
+    struct image image = {0};
+    image.start = *path == '/' ? tm_proc_map_file(path, &image.bytes) : NULL;
+    const ElfW(Ehdr) *header = image.start ? part_of(image, 0, 1, sizeof *header) : NULL;
+    if (header && memcmp(header->e_ident, ELFMAG, SELFMAG) == 0) {
+        image.header = header;
+        image.sections = part_of(image, header->e_shoff, header->e_shnum, sizeof *image.sections);
+        image.section_count = image.sections ? header->e_shnum : 0;
+    }
+    return image;
+}
+
+/* A distribution's package of debugging symbols has them in a file named for the build id. */
+static struct image open_debug_image(struct image image) {
+    struct note {
+        ElfW(Nhdr) header;
+        char owner[4];
+        unsigned char id[20];
+    };
+    for (size_t i = 0; i < image.section_count; i++) {
+        const char *bytes = part_of(image, image.sections[i].sh_offset, sizeof(struct note), 1);
+        struct note note;
+        if (image.sections[i].sh_type != SHT_NOTE || !bytes)
+            continue;
+        memcpy(&note, bytes, sizeof note);
+        if (note.header.n_type != NT_GNU_BUILD_ID || note.header.n_descsz != sizeof note.id)
+            continue;
+        char path[80] = "/usr/lib/debug/.build-id/", *end = path + strlen(path);
+        for (size_t byte = 0; byte < sizeof note.id; byte++)
+            end += snprintf(end, 4, byte ? "%02x" : "%02x/", note.id[byte]);
+        memcpy(end, ".debug", sizeof ".debug");
+        return open_image(path);
+    }
+    return (struct image){0};
+}
+
+static void name_and_close(struct tm_symbols *symbols, struct image image, uintptr_t bias,
+                           size_t file) {
+    const ElfW(Shdr) *sections = image.sections;
+    for (size_t i = 0; i < image.section_count; i++)
+        if ((sections[i].sh_type == SHT_SYMTAB || sections[i].sh_type == SHT_DYNSYM) &&
+            sections[i].sh_link < image.section_count)
+            name_from_table(symbols, image, &sections[i], &sections[sections[i].sh_link], bias,
+                            file);
+    if (image.start)
+        tm_os_unmap((void *)image.start, image.bytes);
+}
+
 static void resolve_mapping(const struct tm_mapping *mapping, void *context) {
     struct tm_symbols *symbols = context;
     size_t first = tm_vector_rank(&symbols->list, mapping->start);
     size_t end = tm_vector_rank(&symbols->list, mapping->end);
     if (first == end || !mapping->executable)
         return;
-    struct image image = {0};
-    image.start = *mapping->path == '/' ? tm_proc_map_file(mapping->path, &image.bytes) : NULL;
-    const ElfW(Ehdr) *header = image.start ? part_of(image, 0, 1, sizeof *header) : NULL;
-    if (header && memcmp(header->e_ident, ELFMAG, SELFMAG) != 0)
-        header = NULL;
-    uintptr_t bias =
-        header ? bias_of(image, header, mapping) : mapping->start - (uintptr_t)mapping->offset;
+    struct image image = open_image(mapping->path), debug = open_debug_image(image);
+    uintptr_t bias = bias_of(image, mapping);
     size_t file = keep_text(symbols, mapping->path);
     for (size_t i = first; i < end; i++) {
         struct tm_symbol *symbol = tm_vector_at(&symbols->list, i);
         symbol->file = file;
         symbol->in_file = symbol->address - 1 - bias;
     }
-    const ElfW(Shdr) *sections =
-        header ? part_of(image, header->e_shoff, header->e_shnum, sizeof *sections) : NULL;
-    for (unsigned i = 0; sections && i < header->e_shnum; i++)
-        if ((sections[i].sh_type == SHT_SYMTAB || sections[i].sh_type == SHT_DYNSYM) &&
-            sections[i].sh_link < header->e_shnum)
-            name_from_table(symbols, image, &sections[i], &sections[sections[i].sh_link], bias,
-                            file);
-    if (image.start)
-        tm_os_unmap((void *)image.start, image.bytes);
+    name_and_close(symbols, image, bias, file);
+    name_and_close(symbols, debug, bias, file);
 }
 
 void tm_symbols_resolve(struct tm_symbols *symbols) {

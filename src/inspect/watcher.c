@@ -10,6 +10,7 @@
 #include "lifetime/separate.h"
 #include "options/options.h"
 #include "pool/annotate.h"
+#include "tmmalloc/rc.h"
 
 #include <string.h>
 
@@ -57,7 +58,7 @@ static tm_stack_id stack_above(const void *caller) {
 
 /* Beyond PTRDIFF_MAX, which the heap refuses, nothing is added that could wrap. */
 static size_t room_for(size_t size) {
-    size_t extra = sizeof(struct tm_trailer) + (tm_watching.check ? TM_CANARY_LEAST : 0);
+    size_t extra = sizeof(struct tm_trailer) + (tm_watching.check ? tm_canary_for(size) : 0);
     return size > PTRDIFF_MAX ? size : tm_max(size, sizeof(tm_mark)) + extra;
 }
 
@@ -67,6 +68,7 @@ static void label(void *block, size_t size, tm_stack_id stack) {
     tm_trailer_write(block, usable, (struct tm_trailer){.size = size, .allocated_at = stack});
     if (tm_watching.check)
         tm_check_arm(block, usable, size);
+    tm_annotate_hide((char *)block + size, usable - size);
     tm_profile_add(stack, size);
 }
 
@@ -91,14 +93,15 @@ static void *watched_alloc(struct tm_heap *heap, size_t size, size_t alignment, 
 
 __attribute__((no_sanitize("thread"))) static size_t watched_size(const void *block,
                                                                   size_t usable) {
+    TM_UNCHECKED;
     const struct tm_trailer *trailer = tm_trailer_of(block, usable);
     return trailer ? trailer->size : 0;
 }
 
-static void retire(void *block, size_t usable, struct tm_trailer trailer, const void *caller) {
+static void retire(void *block, size_t usable, struct tm_trailer trailer) {
     tm_profile_remove(trailer.allocated_at, trailer.size);
     if (tm_watching.check) {
-        trailer.freed_at = stack_above(caller);
+        trailer.freed_at = stack_above(NULL); /* free() may have come here by tail calls */
         tm_check_hold(block, usable, trailer);
     } else {
         tm_release(block);
@@ -106,11 +109,13 @@ static void retire(void *block, size_t usable, struct tm_trailer trailer, const 
 }
 
 static void watched_free(void *block, size_t usable) {
-    retire(block, usable, tm_check_live(block, usable), __builtin_return_address(0));
+    TM_UNCHECKED;
+    retire(block, usable, tm_check_live(block, usable));
 }
 
 /* A block that outgrows its room gets an eighth more, so small steps copy each byte a few times. */
 static void *watched_resize(void *block, size_t usable, size_t size) {
+    TM_UNCHECKED;
     const void *caller = __builtin_return_address(0);
     struct tm_trailer old = tm_check_live(block, usable);
     if (size > PTRDIFF_MAX / 2)
@@ -130,7 +135,7 @@ static void *watched_resize(void *block, size_t usable, size_t size) {
         if (!(resized = obtain(tm_arena_of(block)->heap, ample, TM_ALIGNMENT, false)))
             return NULL;
         memcpy(resized, block, tm_min(old.size, size));
-        retire(block, usable, old, caller);
+        retire(block, usable, old);
     }
     label(resized, size, stack);
     return resized;
@@ -157,6 +162,8 @@ static void start(void) {
     stack_depth = all && !tm_option(profile) && !tm_option(top) ? TM_FRAMES_SHOWN : TM_FRAMES_MOST;
     if (!tm_stacks_start() || (tm_watching.check && !tm_check_start()))
         return;
+    if (tm_watching.check)
+        tm_rc_check(NULL); /* turns on the counted objects' own checks */
     tm_separate_on_destroy(forget_heap);
     tm_watch(&watcher);
 }

@@ -118,6 +118,12 @@ bool tm_proc_read_pages(uintptr_t start, uintptr_t end, const struct tm_page_rea
     return allowed;
 }
 
+void tm_proc_allow_reading(const struct tm_mapping *mapping) {
+    mprotect((void *)mapping->start, mapping->end - mapping->start,
+             PROT_READ | (mapping->writable ? PROT_WRITE : 0) |
+                 (mapping->executable ? PROT_EXEC : 0));
+}
+
 const void *tm_proc_map_file(const char *path, size_t *bytes) {
     struct stat file;
     int fd = stat(path, &file) == 0 && S_ISREG(file.st_mode) ? tm_file_open(path, O_RDONLY) : -1;

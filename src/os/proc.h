@@ -29,6 +29,9 @@ struct tm_page_reader {
 };
 bool tm_proc_read_pages(uintptr_t start, uintptr_t end, const struct tm_page_reader *reader);
 
+/* Make a mapping readable, and leave it otherwise as it is. */
+void tm_proc_allow_reading(const struct tm_mapping *mapping);
+
 /* Map a regular file for reading. NULL on failure. tm_os_unmap() undoes it. */
 const void *tm_proc_map_file(const char *path, size_t *bytes);
 

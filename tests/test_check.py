@@ -1,0 +1,70 @@
+"""The checking mode names overflows and writes after free, and leaves correct programs alone."""
+
+import re
+import signal
+
+import pytest
+
+SIZES = [1, 24, 1000, 70000]
+
+
+@pytest.fixture(scope="module")
+def check(compile_program, command, run):
+    program = compile_program("inspect/faults.c", "-O0", "-w", "-rdynamic", link=[])
+
+    def check(case, size, *options):
+        return run(command, "run", "--check", *options, program, case, env={"SIZE": size},
+                   check=False)
+
+    return check
+
+
+def headline(result):
+    assert result.returncode == -signal.SIGABRT, result.stderr
+    return result.stderr.splitlines()[0].split("]: ")[1]
+
+
+def block(size, result):
+    return f"the block of {size} byte{'s' * (size != 1)} at {result.stdout.strip()} was written"
+
+
+@pytest.mark.parametrize("size", [0, *SIZES, 40 << 20])
+@pytest.mark.parametrize("then", ["free", "realloc", "exit"])
+def test_an_overflow_by_one_is_named(then, size, check):
+    result = check(f"overflow_then_{then}", size)
+    assert headline(result) == f"heap overflow: byte {size} of {block(size, result)}"
+    assert re.search(r"allocated at\n.* filled .*\n.* obtain ", result.stderr)
+
+
+def test_an_overflow_that_destroys_the_record_is_still_named(check):
+    result = check("overflow_past_the_canary", 8)
+    assert re.fullmatch(rf"heap overflow: .* at most \d+ bytes at {result.stdout.strip()} .*",
+                        headline(result))
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("case", ["free_then_churn", "free_then_exit", "realloc"])
+def test_a_write_after_free_is_named(case, size, check):
+    result = check(f"write_after_{case}", size, "--quarantine=1M")
+    assert headline(result) == f"write after free: byte {size - 1} of {block(size, result)}"
+    assert re.search(r"freed at\n.* (discard|case_write_after_realloc) ", result.stderr)
+
+
+def test_a_late_double_free_is_caught(check):
+    result = check("double_free", 24)
+    assert result.returncode == -signal.SIGABRT
+    assert f"double free of {result.stdout.strip()}" in result.stderr
+
+
+@pytest.mark.parametrize("case, options", [("read_after_free", []),
+                                           ("under_a_limit", ["--limit=8M"]),
+                                           ("correct_threads_at_exit", ["--quarantine=1M"])])
+def test_no_fault_is_found(case, options, check):
+    result = check(case, 24, *options)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_python_runs_as_before(command, run):
+    result = run(command, "run", "--check", "/usr/bin/python3", "-c",
+                 "import json; print(len(json.dumps(list(range(10000)))))")
+    assert (result.stdout, result.stderr) == ("58890\n", "")
