@@ -39,7 +39,8 @@ def folder(source_dir, build_dir, run):
     sources.append(source_dir / "src/inspect/inspect.c")
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = list(pool.map(lambda c: clang(f"{c.parent.name}-{c.stem}.o", "-c", c), sources))
-        list(pool.map(lambda name: clang(name, source_dir / f"tests/fuzz/{name}.c", *objects), RUNS))
+        targets = (source_dir / f"tests/fuzz/{name}.c" for name in RUNS)
+        list(pool.map(lambda c: clang(c.stem, c, *objects), targets))
     return folder
 
 
@@ -48,7 +49,7 @@ def first_inputs(target, source_dir):
         return [random.Random(size).randbytes(size) for size in (100, 300, 1000, 4000)]
     names = re.findall(r"^TM_OPTION\((\w+)", (source_dir / "src/options/options.def").read_text(),
                        re.MULTILINE)
-    values = ["on", "never", "1.5 GiB", "250ms", "18446744073709551615", "16777215.999t", "x" * 1023]
+    values = ["on", "never", "1.5 GiB", "250ms", "18446744073709551615", "16777215.9t", "x" * 1023]
     return [f"{name}={value}".encode() for name in names for value in values]
 
 
@@ -59,7 +60,7 @@ def test_fuzzing_finds_no_fault(target, folder, source_dir, tmp_path):
     for number, content in enumerate(first_inputs(target, source_dir)):
         (corpus / f"first-{number}").write_bytes(content)
     length = [f"-max_total_time={SECONDS}"] if SECONDS else ["-seed=1", f"-runs={RUNS[target]}"]
-    result = subprocess.run([folder / target, *length, f"-artifact_prefix={folder}/{target}-", corpus],
-                            capture_output=True, text=True, errors="replace")
+    command = [folder / target, *length, f"-artifact_prefix={folder}/{target}-", corpus]
+    result = subprocess.run(command, capture_output=True, text=True, errors="replace")
     assert result.returncode == 0, result.stderr[-6000:]
     print(target, re.search(r"^#\d+\s+DONE.*", result.stderr, re.MULTILINE)[0])

@@ -1,5 +1,6 @@
 """While a reserve lasts, no call on any thread enters the kernel or takes a page fault."""
 
+import re
 import resource
 import signal
 
@@ -50,3 +51,11 @@ def test_a_reserve_that_cannot_be_had_names_the_limit_and_the_program_runs(run):
                  preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (256 << 20, 256 << 20)))
     assert result.stdout == "ran\n"
     assert "cannot map a reserve of 1024 MiB" in result.stderr and "ulimit -v" in result.stderr
+
+
+def test_the_documented_bounds_are_the_tested_ones(source_dir):
+    tested = re.findall(r'{"(\w+)", (\d+), (\d+)}',
+                        (source_dir / "tests/unit/test_bounds.c").read_text())
+    documented = re.findall(r"\| `(\w+)` \| (\d+) \| (\d+) \|",
+                            (source_dir / "docs/real-time.md").read_text())
+    assert tested and documented == tested

@@ -155,7 +155,7 @@ static void compare(void) {
 }
 
 static void settle(bool collect) {
-    while (tm_rc_drain(1 + (size_t)below(5)) | tm_queue_drain(queue, 1 + (size_t)below(5)))
+    while (tm_rc_drain(1 + (size_t)below(5)) + tm_queue_drain(queue, 1 + (size_t)below(5)))
         continue;
     bury_in_model(true);
     if (collect)

@@ -3,6 +3,7 @@
 #include "heap_tools.h"
 
 #include "heap/source.h"
+#include "tmmalloc/stats.h"
 
 #define BURST (SCALED(64) * MIB)
 
@@ -29,7 +30,7 @@ static void ordinary_calls_give_a_burst_back(void) {
         burst((void *)size);
         call_until_down_to(MIB);
     }
-    if (!UNDER_ASAN && !UNDER_TSAN) /* which keep a shadow of it */
+    if (!(UNDER_ASAN || UNDER_TSAN)) /* which keep a shadow of it */
         assert_in_range(process_bytes("RssAnon"), 0, before + 4 * MIB);
 }
 
@@ -70,10 +71,14 @@ static void a_dead_threads_memory_goes_back(void) {
 static sem_t asleep;
 
 /* Use every cached size heavily, so that each bin is as large and as full as it gets. */
-static void *fill_cache_and_sleep(void *unused) {
+static void fill_cache(void) {
     for (size_t size = 16; size <= TM_MID_MAX; size += size / 12 + 16)
         for (int round = 0; round < 30; round++)
             dismiss(gather(size, 64 * KIB / size + 4));
+}
+
+static void *fill_cache_and_sleep(void *unused) {
+    fill_cache();
     burst((void *)4096);
     sem_post(&asleep);
     pause();
@@ -153,11 +158,14 @@ static void the_background_thread_survives_fork(void) {
 
 static void the_limit_holds_and_can_be_used_up(void) {
     set_option("limit", "16M");
+    size_t before = process_bytes("RssAnon");
     for (size_t size = 64; size <= MIB; size *= 4) {
         errno = 0;
         struct crowd crowd = gather(size - TM_REDZONE, 17 * MIB / size);
         assert_int_equal(errno, ENOMEM);
         assert_in_range(crowd.count * size, 14 * MIB, 17 * MIB);
+        if (!(UNDER_ASAN || UNDER_TSAN)) /* the crowds' tables take up to 4 MiB */
+            assert_in_range(process_bytes("RssAnon") - before, 14 * MIB, 21 * MIB);
         dismiss(crowd); /* the next size must get this memory, caches and all */
     }
     assert_in_range(tm_read(&tm_process_heap.peak_committed), 15 * MIB, 16 * MIB);
@@ -176,6 +184,36 @@ static void the_limit_covers_huge_blocks(void) {
     assert_int_equal(gather(MIB, 8).count, 8); /* while it is still being unmapped */
     set_option("limit", "none");
     assert_non_null(tm_malloc(200 * MIB));
+}
+
+static size_t cached(void) {
+    tm_stats stats;
+    tm_get_stats(NULL, &stats, sizeof stats);
+    return stats.cached_bytes;
+}
+
+static void *ask_for_the_limit(void *unused) {
+    assert_null(tm_malloc(16 * MIB));
+    return unused;
+}
+
+static void caches_are_given_up_at_the_limit(void) {
+    set_option("limit", "16M");
+    fill_cache();
+    assert_true(cached() > MIB);
+    assert_non_null(tm_malloc(15 * MIB + 256 * KIB));
+}
+
+/* The cache's round of aging is put off, so that only the refusal can bring one about. */
+static void a_refusal_makes_other_threads_give_up_their_caches(void) {
+    set_option("limit", "16M");
+    fill_cache();
+    tm_self.cache->aging = 0;
+    tm_self.cache->aged_at = tm_os_now_ms();
+    assert_true(cached() > MIB);
+    join_thread(start_thread(ask_for_the_limit, NULL));
+    ordinary_calls(10000);
+    assert_in_range(cached(), 0, 128 * KIB);
 }
 
 static void *ask_for_too_much(void *stop) {
@@ -209,6 +247,8 @@ int main(void) {
         ISOLATED(the_background_thread_survives_fork),
         ISOLATED(the_limit_holds_and_can_be_used_up),
         ISOLATED(the_limit_covers_huge_blocks),
+        ISOLATED(caches_are_given_up_at_the_limit),
+        ISOLATED(a_refusal_makes_other_threads_give_up_their_caches),
         ISOLATED(a_refused_request_costs_other_threads_nothing),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
