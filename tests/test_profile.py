@@ -39,7 +39,8 @@ def test_known_shares_are_recovered_within_a_tenth(program, run, pprof, tmp_path
     """The smallest site has 4,000 samples, so a tenth is six standard deviations."""
     run(program, "known_shares",
         env={"TMMALLOC_PROFILE": tmp_path / "profile", "TMMALLOC_PROFILE_RATE": "16K"})
-    megabytes = dict(tiny=64, zeroed=128, aligned=64, mid=128, resized=128, large=256, kept=64)
+    megabytes = dict(tiny=64, zeroed=128, aligned=64, mid=128, resized=128, nudged=64, large=256,
+                     kept=64)
     own, _ = pprof("alloc_space")
     assert {name: own[name] / MIB for name in megabytes} == pytest.approx(megabytes, rel=0.1)
     own, _ = pprof("alloc_objects")

@@ -139,10 +139,10 @@ void *tm_realloc(void *block, size_t size) {
     /* A sound slab block stays, or moves to a block that the cache has ready. */
     unsigned kind = tm_entry_kind(tm_map_entry(block));
     if (TM_ANNOTATED || !tm_slot_is_aligned(block, tm_small_reciprocals[kind]) ||
-        tm_is_marked(block) || !size || tm_self.weigh)
+        tm_is_marked(block) || !size)
         return realloc_slowly(block, size);
     struct tm_block_info info = {kind, TM_PLAIN, tm_class_sizes[kind]};
-    if (tm_is_close(info, size))
+    if (tm_is_close(info, size) && !tm_self.weigh) /* for a watcher it moves, and so pays */
         return block;
     void *moved = tm_fast_alloc(size);
     if (!moved)

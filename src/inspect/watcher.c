@@ -158,7 +158,8 @@ static void start(void) {
     tm_watching.leaks = tm_option(leaks) || tm_option(leak_status);
     tm_watching.check = tm_option(check);
     bool all = tm_watching.leaks || tm_watching.check;
-    tm_watching.rate = all ? 0 : tm_min(tm_option(profile_rate), 1024 * TM_MIB);
+    size_t density = tm_option(top) && !tm_option(profile) ? 32 : 1; /* to suit short runs too */
+    tm_watching.rate = all ? 0 : tm_min(tm_option(profile_rate), 1024 * TM_MIB) / density;
     stack_depth = all && !tm_option(profile) && !tm_option(top) ? TM_FRAMES_SHOWN : TM_FRAMES_MOST;
     if (!tm_stacks_start() || (tm_watching.check && !tm_check_start()))
         return;

@@ -19,6 +19,7 @@ SITE(aligned, aligned_alloc(64, size))
 SITE(mid, malloc(size))
 SITE(large, malloc(size))
 SITE(resized, realloc(malloc(1), size))
+SITE(nudged, realloc(realloc(malloc(1), size - 1), size))
 SITE(kept, malloc(size))
 SITE(outer, kept(size))
 
@@ -35,6 +36,8 @@ static void *allocate_in_rounds(void *unused) {
             free(mid(8 * KIB));
         for (int i = 0; i < 32; i++)
             free(resized(2 * KIB));
+        for (int i = 0; i < 64; i++)
+            free(nudged(256));
         free(large(128 * KIB));
         for (int i = 0; i < 32; i++)
             CHECK(outer(KIB));
