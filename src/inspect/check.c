@@ -48,8 +48,8 @@ static void write_stack(struct tm_out *out, const char *title, tm_stack_id id) {
 }
 
 /* trailer is NULL if the write has reached that too. */
-static TM_NOINLINE _Noreturn void fail(const char *fault, const char *block, size_t offset,
-                                       const struct tm_trailer *trailer) {
+static TM_COLD TM_NOINLINE _Noreturn void fail(const char *fault, const char *block, size_t offset,
+                                               const struct tm_trailer *trailer) {
     tm_watcher_pause(true);
     struct tm_out out = {.fd = tm_stderr_find()};
     tm_out_process(&out);
@@ -165,7 +165,7 @@ bool tm_check_let_go(void) {
 }
 
 /* A block that another thread is allocating, resizing or freeing looks smashed for a moment. */
-static bool check_block(const struct tm_live *live, void *unused) {
+static TM_COLD bool check_block(const struct tm_live *live, void *unused) {
     (void)unused;
     if (live->type != TM_WATCHED)
         return true;

@@ -13,7 +13,7 @@ TM_INLINE size_t tm_canary_for(size_t size) {
 }
 
 /* False, after one line on stderr, without memory for the quarantine. */
-bool tm_check_start(void);
+TM_COLD bool tm_check_start(void);
 
 /* Write the canary after a block's first size bytes. */
 void tm_check_arm(char *block, size_t usable, size_t size);
@@ -28,6 +28,6 @@ void tm_check_hold(char *block, size_t usable, struct tm_trailer trailer);
 bool tm_check_let_go(void);
 
 /* Check every block, live or held back. */
-void tm_check_all(void);
+TM_COLD void tm_check_all(void);
 
 #endif

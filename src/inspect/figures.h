@@ -21,6 +21,6 @@ struct tm_figures {
 void tm_figures_read(struct tm_heap *heap, struct tm_figures *figures);
 tm_size_class tm_figures_row(const struct tm_figures *figures, unsigned row);
 
-void tm_figures_write(struct tm_heap *heap, struct tm_out *out, tm_stats_format format);
+TM_COLD void tm_figures_write(struct tm_heap *heap, struct tm_out *out, tm_stats_format format);
 
 #endif

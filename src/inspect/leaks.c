@@ -65,7 +65,7 @@ static struct block counted_block(const struct tm_live *live) {
                               tm_rc_is_alive(count) && !tm_rc_is_stuck(count) ? UNREACHED : KEPT};
 }
 
-static bool list_block(const struct tm_live *live, void *blocks) {
+static TM_COLD bool list_block(const struct tm_live *live, void *blocks) {
     const struct tm_trailer *trailer =
         live->type == TM_WATCHED ? tm_trailer_of(live->block, live->usable) : NULL;
     struct block *block = tm_vector_add(blocks, 1);
@@ -117,14 +117,14 @@ static bool lies_in(const struct tm_vector *vector, uintptr_t address) {
     return address - (uintptr_t)vector->items < vector->mapped;
 }
 
-static bool is_no_root(uintptr_t page, void *context) {
+static TM_COLD bool is_no_root(uintptr_t page, void *context) {
     const struct search *search = context;
     return tm_map_owns((void *)page) || block_at(search, page) ||
            tm_stock_holds(tm_heap_stock(&tm_process_heap), (void *)page) ||
            lies_in(&search->blocks, page) || lies_in(&search->page, page);
 }
 
-static void scan_mapping(const struct tm_mapping *mapping, void *context) {
+static TM_COLD void scan_mapping(const struct tm_mapping *mapping, void *context) {
     struct search *search = context;
     uintptr_t start = mapping->start;
     /* Without a guard below it, a stack may share its mapping with data. */
@@ -296,7 +296,7 @@ bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top) {
 }
 
 /* libc keeps the stack of a thread that has ended, and the pointers left on it would hide leaks. */
-static void wipe_stack(void) {
+static TM_COLD void wipe_stack(void) {
     enum { WIPED_MOST = 32 << 10, MARGIN = 4096 };
     pthread_attr_t attributes;
     void *lowest = NULL;

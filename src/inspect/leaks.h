@@ -3,12 +3,13 @@
 #define TM_INSPECT_LEAKS_H
 
 #include "inspect/out.h"
+#include "pool/compiler.h"
 
 /* Before any thread but the first has ended. */
-void tm_leaks_start(void);
+TM_COLD void tm_leaks_start(void);
 
 /* stack_top is the lowest address of the caller's stack that holds the program's data, with its
  * registers among that. Returns whether there are leaks, or the search failed. */
-bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top);
+TM_COLD bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top);
 
 #endif

@@ -108,7 +108,7 @@ static void write_figures(struct tm_out *out, struct tm_estimate *live, struct t
            (unsigned long long)load(&total->bytes));
 }
 
-static void survey(struct tm_stack *stack, void *context) {
+static TM_COLD void survey(struct tm_stack *stack, void *context) {
     struct writing *writing = context;
     add(&writing->live.bytes, load(&stack->live.bytes));
     add(&writing->live.blocks, load(&stack->live.blocks));
@@ -117,7 +117,7 @@ static void survey(struct tm_stack *stack, void *context) {
     tm_symbols_add(&writing->symbols, stack);
 }
 
-static void write_stack(struct tm_stack *stack, void *out) {
+static TM_COLD void write_stack(struct tm_stack *stack, void *out) {
     if (!load(&stack->total.blocks))
         return;
     tm_out(out, "# peak %llu\n", (unsigned long long)bytes_at_peak(stack));
@@ -138,7 +138,7 @@ static void write_symbols(struct tm_out *out, const struct tm_symbols *symbols) 
     }
 }
 
-static void write_mapping(const struct tm_mapping *mapping, void *out) {
+static TM_COLD void write_mapping(const struct tm_mapping *mapping, void *out) {
     if (!mapping->executable)
         return;
     tm_out_name(out, mapping->line);
@@ -178,7 +178,7 @@ struct site {
     struct tm_stack *stack;
 };
 
-static void list_site(struct tm_stack *stack, void *sites) {
+static TM_COLD void list_site(struct tm_stack *stack, void *sites) {
     uint64_t bytes = bytes_at_peak(stack);
     struct site *site = bytes ? tm_vector_add(sites, 1) : NULL;
     if (site)

@@ -13,9 +13,9 @@ void tm_profile_add(tm_stack_id stack, size_t size);
 void tm_profile_remove(tm_stack_id stack, size_t size);
 
 /* Write the profile to a file. Returns 0, or an errno value. The watcher must be installed. */
-int tm_profile_save(const char *path);
+TM_COLD int tm_profile_save(const char *path);
 
 /* Print the stacks that held the most bytes at the peak, no more than most of them. */
-void tm_profile_print_top(struct tm_out *out, size_t most);
+TM_COLD void tm_profile_print_top(struct tm_out *out, size_t most);
 
 #endif

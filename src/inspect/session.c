@@ -69,7 +69,7 @@ static bool name_file(enum tm_option option) {
     return !*name;
 }
 
-static int append_stats(const char *file) {
+static TM_COLD int append_stats(const char *file) {
     struct tm_out out = {.fd = tm_file_open_alone(file, true)};
     if (out.fd < 0)
         return errno;
@@ -109,7 +109,7 @@ static size_t profile_period(void) {
 }
 
 /* It ends after the program's last thread, since a process lasts as long as any thread does. */
-static void *write_at_intervals(void *unused) {
+static TM_COLD void *write_at_intervals(void *unused) {
     size_t to_stats = stats_period() == TM_NEVER ? TM_NEVER : 0, to_profile = profile_period();
     tm_watcher_pause(true);
     while (!tm_proc_is_last_thread()) {
@@ -173,13 +173,13 @@ static TM_NOINLINE void finish(void) {
     }
 }
 
-static void on_process_exit(void *unused) {
+static TM_COLD void on_process_exit(void *unused) {
     __builtin_unwind_init(); /* puts the registers that calls preserve on the stack */
     finish();
     __asm__ volatile("" : : "r"(unused)); /* no tail call, which would take them off again */
 }
 
-static void on_fork_in_child(void) {
+static TM_COLD void on_fork_in_child(void) {
     atomic_store_explicit(&start_ms, (size_t)tm_os_now_ms(), memory_order_relaxed);
     writing = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     tm_stderr_drop_spare();
@@ -195,7 +195,7 @@ static void prepare_files(void) {
         *files->first_directory = '\0';
 }
 
-static void start(void) {
+static TM_COLD void start(void) {
     tm_stderr_keep();
     tm_session_start_ms();
     if (tm_option(stats_file) || tm_option(profile))

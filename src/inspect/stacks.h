@@ -27,7 +27,7 @@ struct tm_stack {
 };
 
 /* Load the unwinder and map the table, once. False, after one line on stderr, without a table. */
-bool tm_stacks_start(void);
+TM_COLD bool tm_stacks_start(void);
 
 /* The calling thread's stack beyond the frame of the return address caller, if any, without the
  * library's own frames, cut to depth. */
@@ -43,7 +43,7 @@ struct tm_frame {
 };
 
 /* For an exit handler: fill frame in for the function that called exit(), or else leave it be. */
-void tm_find_caller_of_exit(struct tm_frame *frame);
+TM_COLD void tm_find_caller_of_exit(struct tm_frame *frame);
 
 void tm_stacks_each(void (*visit)(struct tm_stack *stack, void *context), void *context);
 

@@ -165,7 +165,7 @@ static void name_and_close(struct tm_symbols *symbols, struct image image, uintp
         tm_os_unmap((void *)image.start, image.bytes);
 }
 
-static void resolve_mapping(const struct tm_mapping *mapping, void *context) {
+static TM_COLD void resolve_mapping(const struct tm_mapping *mapping, void *context) {
     struct tm_symbols *symbols = context;
     size_t first = tm_vector_rank(&symbols->list, mapping->start);
     size_t end = tm_vector_rank(&symbols->list, mapping->end);

@@ -19,15 +19,15 @@ struct tm_symbols {
 };
 
 struct tm_symbols tm_symbols_none(void);
-void tm_symbols_add(struct tm_symbols *symbols, const struct tm_stack *stack);
-void tm_symbols_resolve(struct tm_symbols *symbols);
-void tm_symbols_free(struct tm_symbols *symbols);
+TM_COLD void tm_symbols_add(struct tm_symbols *symbols, const struct tm_stack *stack);
+TM_COLD void tm_symbols_resolve(struct tm_symbols *symbols);
+TM_COLD void tm_symbols_free(struct tm_symbols *symbols);
 
 /* "" for what is not known. */
 const char *tm_symbols_text(const struct tm_symbols *symbols, size_t place);
 
 /* One line for each frame, down to main() and TM_FRAMES_SHOWN at most. */
-void tm_symbols_write_stack(const struct tm_symbols *symbols, const struct tm_stack *stack,
-                            struct tm_out *out);
+TM_COLD void tm_symbols_write_stack(const struct tm_symbols *symbols, const struct tm_stack *stack,
+                                    struct tm_out *out);
 
 #endif

@@ -152,7 +152,7 @@ static bool forget(const struct tm_live *live, void *unused) {
 
 static void forget_heap(struct tm_heap *heap) { tm_walk_live(heap, false, forget, NULL); }
 
-static void start(void) {
+static TM_COLD void start(void) {
     static const struct tm_watcher watcher = {tm_profile_gap, watched_alloc, watched_size,
                                               watched_resize, watched_free};
     tm_watching.leaks = tm_option(leaks) || tm_option(leak_status);

@@ -2,9 +2,7 @@
 #ifndef TM_OS_PROC_H
 #define TM_OS_PROC_H
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "pool/compiler.h"
 
 struct tm_mapping {
     uintptr_t start, end;
@@ -15,8 +13,8 @@ struct tm_mapping {
 };
 
 /* Visit each mapping, in address order. False, with errno set, if /proc cannot be read. */
-bool tm_proc_each_mapping(void (*visit)(const struct tm_mapping *mapping, void *context),
-                          void *context);
+TM_COLD bool tm_proc_each_mapping(void (*visit)(const struct tm_mapping *mapping, void *context),
+                                  void *context);
 
 /* Visit a copy of each page's part of a range that the program has touched, without a fault if it
  * is unmapped meanwhile. skip(), if any, is asked first. False, with errno set, if the kernel
@@ -27,23 +25,24 @@ struct tm_page_reader {
     void *context;
     void *buffer; /* a page */
 };
-bool tm_proc_read_pages(uintptr_t start, uintptr_t end, const struct tm_page_reader *reader);
+TM_COLD bool tm_proc_read_pages(uintptr_t start, uintptr_t end,
+                                const struct tm_page_reader *reader);
 
 /* Make a mapping readable, and leave it otherwise as it is. */
 void tm_proc_allow_reading(const struct tm_mapping *mapping);
 
 /* Map a regular file for reading. NULL on failure. tm_os_unmap() undoes it. */
-const void *tm_proc_map_file(const char *path, size_t *bytes);
+TM_COLD const void *tm_proc_map_file(const char *path, size_t *bytes);
 
 /* Hold the other threads in a handler of SIGURG, with their registers on their stacks, until
  * tm_proc_resume(). Each puts the lowest address in use of its stack in tops, while there is room.
  * Returns how many did. A thread that blocks the signal runs on. The handler stays for good. */
-size_t tm_proc_suspend(uintptr_t *tops, size_t most);
-void tm_proc_resume(void);
+TM_COLD size_t tm_proc_suspend(uintptr_t *tops, size_t most);
+TM_COLD void tm_proc_resume(void);
 
 bool tm_proc_is_main_thread(void);
 
 /* Whether the main thread and all the others but the caller have ended. */
-bool tm_proc_is_last_thread(void);
+TM_COLD bool tm_proc_is_last_thread(void);
 
 #endif

@@ -10,6 +10,7 @@
 #define TM_UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define TM_INLINE static inline __attribute__((always_inline))
 #define TM_NOINLINE __attribute__((noinline))
+#define TM_COLD __attribute__((cold)) /* compiled small, and kept apart from the code that runs */
 #define TM_HIDDEN __attribute__((visibility("hidden")))
 #define TM_THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
