@@ -8,7 +8,7 @@ unit_tests =
 # Targets behind `make torture`.
 torture_targets =
 
-bin_PROGRAMS =
+noinst_PROGRAMS =
 check_PROGRAMS = $(unit_tests)
 EXTRA_PROGRAMS =
 include_HEADERS = include/tmmalloc.h
@@ -34,13 +34,17 @@ noinst_LTLIBRARIES = libcore.la
 libcore_la_SOURCES = $(core_sources)
 libcore_la_CFLAGS = $(LIBRARY_CFLAGS)
 
+# Libtool cannot install into a path with a space in it, so packaging/local.mk installs all that it
+# links. This flag has it make a shared object all the same; the folder does not go into that.
+SHARED = -rpath /usr/lib
+
 # No -Bsymbolic: when a process loads both libraries, every tm_* call must bind to the first.
 # nodelete: threads hold blocks and destructors that point into the library after a dlclose().
-SHARED_LDFLAGS = -version-info 0:0:0 -pthread $(SANITIZERS) -Wl,-z,now -Wl,-z,nodelete \
+SHARED_LDFLAGS = $(SHARED) -version-info 0:0:0 -pthread $(SANITIZERS) -Wl,-z,now -Wl,-z,nodelete \
 	-Wl,--version-script=$(srcdir)/src/tmmalloc.map
 EXTRA_DIST += src/tmmalloc.map
 
-lib_LTLIBRARIES = libtmmalloc_core.la
+noinst_LTLIBRARIES += libtmmalloc_core.la
 libtmmalloc_core_la_SOURCES =
 libtmmalloc_core_la_LIBADD = libcore.la
 libtmmalloc_core_la_LDFLAGS = $(SHARED_LDFLAGS)

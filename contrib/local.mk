@@ -1,7 +1,7 @@
 # The tmmalloc command and integrations.
 
 # The command checks options with the library's own parser, but does not run on its heap.
-bin_PROGRAMS += tmmalloc
+noinst_PROGRAMS += tmmalloc
 tmmalloc_SOURCES = contrib/cli/main.c contrib/cli/locate.c contrib/cli/preloadable.c \
 	contrib/cli/run.c src/options/options.c src/options/parse.c src/os/text.c
 command_defines = -DTM_BINDIR='"$(bindir)"' -DTM_LIBDIR='"$(libdir)"' \

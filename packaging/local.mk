@@ -1,5 +1,22 @@
-# How other builds find the libraries, and how the project leaves this tree: the tarball and its
-# checks. debian/ has the Debian packages.
+# How the project leaves this tree: installing, the files by which other builds find it, and the
+# tarball. debian/ has the Debian packages.
+
+# What libtool links (see SHARED in Makefile.am). A shared library is one file and two links to it.
+linked = tmmalloc contrib/measure/stopwatch contrib/measure/calltimer.la libtmmalloc.la \
+	libtmmalloc_core.la
+helpers = contrib/measure/stopwatch contrib/measure/.libs/calltimer.so
+
+install-exec-local: $(linked)
+	$(MKDIR_P) '$(DESTDIR)$(bindir)' '$(DESTDIR)$(pkglibdir)'
+	$(INSTALL_PROGRAM) tmmalloc '$(DESTDIR)$(bindir)'
+	$(INSTALL_PROGRAM) $(helpers) '$(DESTDIR)$(pkglibdir)'
+	$(INSTALL_PROGRAM) .libs/libtmmalloc*.so.*.*.* '$(DESTDIR)$(libdir)'
+	cp -Pf .libs/libtmmalloc*.so .libs/libtmmalloc*.so.? '$(DESTDIR)$(libdir)'
+
+uninstall-hook: $(linked)
+	rm -f '$(DESTDIR)$(bindir)/tmmalloc'
+	for file in $(helpers); do rm -f '$(DESTDIR)$(pkglibdir)'/$${file##*/}; done
+	for file in .libs/libtmmalloc*.so*; do rm -f '$(DESTDIR)$(libdir)'/$${file##*/}; done
 
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA = packaging/tmmalloc.pc packaging/tmmalloc_core.pc

@@ -8,7 +8,7 @@ libmalloc_la_CFLAGS = $(LIBRARY_CFLAGS)
 libnew_la_SOURCES = preload/new.c
 libnew_la_CFLAGS = $(LIBRARY_CFLAGS) -fexceptions
 
-lib_LTLIBRARIES += libtmmalloc.la
+noinst_LTLIBRARIES += libtmmalloc.la
 libtmmalloc_la_SOURCES = preload/cxx_shared.c
 libtmmalloc_la_CFLAGS = $(libnew_la_CFLAGS)
 libtmmalloc_la_LIBADD = libmalloc.la libnew.la libcore.la

@@ -80,7 +80,7 @@ if os.environ.get("TM_TORTURE"):
 
 @pytest.fixture(scope="module", params=ORIGINS)
 def copy(request, run, build_dir, tmp_path_factory):
-    work, root = tmp_path_factory.mktemp("work"), tmp_path_factory.mktemp("copy") / "root"
+    work, root = tmp_path_factory.mktemp("work"), tmp_path_factory.mktemp("copy") / "a root"
     request.param(run, build_dir, work, root)
     shutil.rmtree(work)
     [command], [description] = root.rglob("bin/tmmalloc"), root.rglob("tmmalloc.pc")
@@ -102,8 +102,16 @@ def test_the_command_runs_a_program_on_its_own_library(run, copy):
     assert allocates_on_tmmalloc(run, copy.prefix / "bin/tmmalloc", "run", "ls")
 
 
-def test_the_command_compares(run, copy):
-    table = run(copy.prefix / "bin/tmmalloc", "compare", "--no-peers", "--latency", "--rounds=1",
+def test_the_command_reports(run, copy, tmp_path):
+    command = copy.prefix / "bin/tmmalloc"
+    run(command, "run", "--profile=ls.heap", "--profile-rate=0", "ls", cwd=tmp_path)
+    run(command, "report", "ls.heap", cwd=tmp_path)
+    assert "<script" in (tmp_path / "tmmalloc-report.html").read_text()
+
+
+def test_the_command_compares(run, copy, tmp_path):
+    prefix = shutil.copytree(copy.prefix, tmp_path / "no_space", symlinks=True)
+    table = run(prefix / "bin/tmmalloc", "compare", "--no-peers", "--latency", "--rounds=1",
                 "ls", input="").stdout
     rows = re.findall(r"^(\w+) +\d.*\d \S*s$", table, re.MULTILINE)  # to the slowest call
     assert rows == ["glibc", "tmmalloc"]

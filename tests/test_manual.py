@@ -70,14 +70,12 @@ def test_every_option_has_an_entry(options, read_page):
             assert re.search(entry, read_page("tmmalloc", section)), name
 
 
-def test_every_command_and_flag_has_an_entry(run, command, source_dir, read_page):
+def test_every_command_and_flag_has_an_entry(run, command, read_page):
     sections = dict(re.findall(r"^ tmmalloc (\w+)\n(.*?)(?=^ tmmalloc \w+\n|^EXIT STATUS)",
                                read_page("tmmalloc", 1), re.MULTILINE | re.DOTALL))
     names = re.findall(r"^  (\w+)  ", run(command, "--help").stdout, re.MULTILINE)
     assert names == list(sections)
     for name in names:
-        if name == "report" and not (source_dir / "contrib/tmmalloc_tools/report.py").exists():
-            continue
         usage = run(command, name, "--help").stdout
         flags = set(re.findall(r"^  (?:-\w[^,\n]*, )?(--[\w-]+)", usage, re.MULTILINE))
         entries = re.findall(r"^ (?:-\w, )?(--[\w-]+)", sections[name], re.MULTILINE)
