@@ -57,6 +57,7 @@ def test_a_late_double_free_is_caught(check):
 
 
 @pytest.mark.parametrize("case, options", [("read_after_free", []),
+                                           ("children_of_a_busy_parent", ["--quarantine=1K"]),
                                            ("under_a_limit", ["--limit=8M"]),
                                            ("correct_threads_at_exit", ["--quarantine=1M"])])
 def test_no_fault_is_found(case, options, check):

@@ -64,6 +64,19 @@ def test_a_stack_leads_through_the_distributions_libc(program, command, run):
     assert re.search(r"qsort\w* \(.*libc\.so", report)
 
 
+def test_remembered_frames_do_not_mix_stacks_up(program, command, run):
+    report = run(command, "run", "--top=2", "--profile-rate=0", program, "frames_that_vary").stderr
+    assert [(size.split(" (")[0], functions[2:-2]) for size, functions in sites(report)] == [
+        ("600.0 KiB", ["far", "detour"]), ("200.0 KiB", ["near"])]
+
+
+def test_many_stacks_stay_apart(program, command, run, tmp_path):
+    run(command, "run", "--profile=profile", "--profile-rate=0", program, "many_stacks",
+        cwd=tmp_path)
+    stacks = re.findall(r"(?m)^1: 64 \[1: 64\] @ (.*)", (tmp_path / "profile").read_text())
+    assert len(set(stacks)) == 1 << 14
+
+
 def test_the_biggest_site_in_python(command, run):
     report = run(command, "run", "--top=1", "/usr/bin/python3", "-c", "bytearray(50 << 20)").stderr
     [(size, functions)] = sites(report)

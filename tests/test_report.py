@@ -88,7 +88,7 @@ def test_names_stay_text_and_nothing_is_fetched(seen):
 
 def test_the_charts_and_tables_show_the_statistics(seen):
     _, highest = min(seen["points"])
-    assert highest.startswith("8.0 MiB at ")
+    assert highest.startswith("8 MiB at ")
     assert seen["fragmentation"] == len(seen["points"]) >= 3
     assert seen["classes"][0][:3] == ["pool 8388608 to 16777215", "1", "15.0 MiB"]
     assert seen["types"][1][:3] == ['a "pair"\n\ufffd', "10", "240 B"]

@@ -20,7 +20,7 @@
 #include <string.h>
 
 /* As a pointer, poison is no address; and neither byte is common in text or small numbers. */
-enum { POISON = 0xDF, CANARY = 0xCB, SLOTS = 1 << 18 };
+enum { POISON = 0xDF, CANARY = 0xCB, SLOTS = 1 << 18, PATIENCE_MS = 100 };
 
 /* A ring, oldest first. Exchanging a slot hands its block over: acquire and release. The counters
  * are relaxed, and a race on them only makes a block leave early or late. */
@@ -159,25 +159,42 @@ void tm_check_hold(char *block, size_t usable, struct tm_trailer trailer) {
 
 bool tm_check_let_go(void) {
     bool any = false;
-    for (size_t i = 0; i < SLOTS && tm_read(&quarantine.bytes); i++)
+    size_t slots = tm_min(tm_read(&quarantine.next_in), SLOTS);
+    for (size_t i = 0; i < slots && tm_read(&quarantine.bytes); i++)
         any |= replace(i, NULL);
     return any;
 }
 
-/* A block that another thread is allocating, resizing or freeing looks smashed for a moment. */
-static TM_COLD bool check_block(const struct tm_live *live, void *unused) {
-    (void)unused;
-    if (live->type != TM_WATCHED)
-        return true;
-    for (unsigned ms = 0; ms < 500; ms++) {
+/* Sequentially consistent: they bracket the changes to blocks, as in a sequence lock. */
+static _Atomic size_t changes_begun, changes_ended;
+
+void tm_check_begin_change(void) {
+    if (tm_watching.check)
+        changes_begun++;
+}
+
+void tm_check_end_change(void) {
+    if (tm_watching.check)
+        changes_ended++;
+}
+
+/* A block that another thread is changing looks smashed for a moment, or for good if that thread
+ * vanished in a fork. So only what is seen while none is at work counts. */
+static TM_COLD bool check_block(const struct tm_live *live, void *waited_ms) {
+    for (unsigned *ms = waited_ms; live->type == TM_WATCHED; ++*ms) {
+        size_t ended = changes_ended;
         const struct tm_trailer *trailer = tm_trailer_of(live->block, live->usable);
         size_t size = trailer ? trailer->size : 0, end = end_of_canary(live->usable, size);
-        if (tm_is_marked(live->block) ||
-            (trailer && first_other(live->block, size, end, CANARY) == end))
-            return true;
+        size_t other =
+            trailer ? first_other(live->block, size, end, CANARY) : live->usable - sizeof *trailer;
+        if (tm_is_marked(live->block) || (trailer && other == end))
+            break;
+        if (changes_begun == ended)
+            fail("heap overflow", live->block, other, trailer);
+        if (*ms >= PATIENCE_MS)
+            break;
         tm_os_sleep_ms(1);
     }
-    tm_check_live(live->block, live->usable);
     return true;
 }
 
@@ -187,7 +204,7 @@ void tm_check_all(void) {
     for (struct tm_heap *separate = NULL; heap; heap = separate = tm_separate_next(separate)) {
         const void *where;
         const char *damage = NULL;
-        if (tm_walk_live(heap, false, check_block, NULL) == TM_WALK_DAMAGED &&
+        if (tm_walk_live(heap, false, check_block, &(unsigned){0}) == TM_WALK_DAMAGED &&
             (damage = tm_find_damage(heap, &where)))
             tm_fatal("the heap is damaged: %s, at %p", damage, where);
     }

@@ -27,6 +27,10 @@ void tm_check_hold(char *block, size_t usable, struct tm_trailer trailer);
 /* Check and free all that is held back. False if that was nothing. */
 bool tm_check_let_go(void);
 
+/* Around all that allocates, resizes or frees a watched block. */
+void tm_check_begin_change(void);
+void tm_check_end_change(void);
+
 /* Check every block, live or held back. */
 TM_COLD void tm_check_all(void);
 

@@ -1,4 +1,4 @@
-/* leaks.c: conservative marking. The roots are all writable memory outside the heap, less the
+/* leaks.c: conservative marking. The roots are all written memory outside the heap, less the
  * unused parts of stacks. That takes in globals, thread-local data and other allocators' mappings.
  * A word that points at or into a block keeps it. The other threads stand still meanwhile. */
 #include "inspect/leaks.h"
@@ -135,8 +135,9 @@ static TM_COLD void scan_mapping(const struct tm_mapping *mapping, void *context
     }
     if (!mapping->readable)
         search->guard_end = mapping->end;
-    struct tm_page_reader reader = {is_no_root, scan, search, search->page.items};
-    if (mapping->readable && mapping->writable && !tm_proc_read_pages(start, mapping->end, &reader))
+    struct tm_page_reader reader = {is_no_root, scan, search, search->page.items,
+                                    !mapping->writable};
+    if (mapping->readable && !tm_proc_read_pages(start, mapping->end, &reader))
         search->error = errno;
 }
 
@@ -194,7 +195,7 @@ static const char *mark(struct search *search) {
     /* Through the kernel if a block spans a page, which the program may have protected. */
     for (struct block *block; (block = search->unscanned);) {
         search->unscanned = block->next;
-        struct tm_page_reader reader = {NULL, scan, search, search->page.items};
+        struct tm_page_reader reader = {NULL, scan, search, search->page.items, false};
         if (block->size < tm_os.page_size)
             scan((void *)block->start, block->size, search);
         else if (!tm_proc_read_pages(block->start, block->start + block->size, &reader))

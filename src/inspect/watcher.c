@@ -85,9 +85,11 @@ static void *watched_alloc(struct tm_heap *heap, size_t size, size_t alignment, 
     if (is_paused)
         return tm_alloc(heap, size, alignment, TM_PLAIN, zeroed);
     tm_stack_id stack = stack_above(__builtin_return_address(0));
+    tm_check_begin_change();
     void *block = obtain(heap, room_for(size), alignment, zeroed);
     if (block)
         label(block, size, stack);
+    tm_check_end_change();
     return block;
 }
 
@@ -110,13 +112,13 @@ static void retire(void *block, size_t usable, struct tm_trailer trailer) {
 
 static void watched_free(void *block, size_t usable) {
     TM_UNCHECKED;
+    tm_check_begin_change();
     retire(block, usable, tm_check_live(block, usable));
+    tm_check_end_change();
 }
 
 /* A block that outgrows its room gets an eighth more, so small steps copy each byte a few times. */
-static void *watched_resize(void *block, size_t usable, size_t size) {
-    TM_UNCHECKED;
-    const void *caller = __builtin_return_address(0);
+static void *resize(void *block, size_t usable, size_t size, const void *caller) {
     struct tm_trailer old = tm_check_live(block, usable);
     if (size > PTRDIFF_MAX / 2)
         return NULL;
@@ -139,6 +141,14 @@ static void *watched_resize(void *block, size_t usable, size_t size) {
     }
     label(resized, size, stack);
     return resized;
+}
+
+static void *watched_resize(void *block, size_t usable, size_t size) {
+    TM_UNCHECKED;
+    tm_check_begin_change();
+    block = resize(block, usable, size, __builtin_return_address(0));
+    tm_check_end_change();
+    return block;
 }
 
 static bool forget(const struct tm_live *live, void *unused) {

@@ -97,7 +97,8 @@ static bool read_page(uintptr_t at, size_t bytes, const struct tm_page_reader *r
 }
 
 bool tm_proc_read_pages(uintptr_t start, uintptr_t end, const struct tm_page_reader *reader) {
-    /* The top two bits of a page's entry: it is present, or swapped. Without them, read all. */
+    /* The top two bits of a page's entry: it is present, or swapped. The next: it is a file's.
+     * Without entries, take all three for set. */
     enum { BATCH = 128 };
     uint64_t entries[BATCH];
     int fd = tm_file_open(SELF "pagemap", O_RDONLY);
@@ -109,7 +110,8 @@ bool tm_proc_read_pages(uintptr_t start, uintptr_t end, const struct tm_page_rea
             if (lseek(fd, (off_t)(page * sizeof *entries), SEEK_SET) >= 0)
                 tm_file_read(fd, entries, sizeof entries);
         }
-        allowed = !(entries[index] >> 62) || read_page(at, next - at, reader);
+        bool wanted = entries[index] >> 62 && !(reader->only_written && entries[index] >> 61 & 1);
+        allowed = !wanted || read_page(at, next - at, reader);
         at = next;
     }
     int saved = errno;

@@ -23,7 +23,8 @@ struct tm_page_reader {
     bool (*skip)(uintptr_t address, void *context);
     void (*visit)(const void *copy, size_t bytes, void *context);
     void *context;
-    void *buffer; /* a page */
+    void *buffer;      /* a page */
+    bool only_written; /* leave out the pages that are still a file's */
 };
 TM_COLD bool tm_proc_read_pages(uintptr_t start, uintptr_t end,
                                 const struct tm_page_reader *reader);

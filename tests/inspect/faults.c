@@ -1,6 +1,8 @@
 /* faults.c: misuse for the checking mode to name. Each case prints the block's address first. */
 #include "../drop_in/cases.h"
 
+#include <sys/wait.h>
+
 static size_t size_asked(void) { return strtoul(getenv("SIZE"), NULL, 10); }
 
 static volatile char *obtain(void) {
@@ -81,5 +83,21 @@ CASE(correct_threads_at_exit) {
         char *block = malloc(sizes[i]);
         memset(block, 1, malloc_usable_size(block));
         free(block);
+    }
+}
+
+static void *allocate_for_ever(void *unused) {
+    for (;;)
+        free(malloc(8));
+    return unused;
+}
+
+/* Some forks catch the other thread between a block and its canary. */
+CASE(children_of_a_busy_parent) {
+    start_thread(allocate_for_ever, NULL, STACK);
+    for (int i = 0, status; i < 20; i++) {
+        if (fork() == 0)
+            return;
+        CHECK(wait(&status) > 0 && status == 0);
     }
 }

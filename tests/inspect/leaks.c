@@ -91,6 +91,7 @@ CASE(kept_by_globals) {
 CASE(kept_by_a_mapping) {
     void **page = mmap(NULL, 4096, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     page[7] = filled(100, 1);
+    CHECK(mprotect(page, 4096, PROT_READ) == 0);
 }
 
 CASE(kept_by_the_end_of_a_huge_block) {

@@ -63,6 +63,34 @@ static int compare(const void *a, const void *b) { return !kept(16 * MIB) + (a >
 
 CASE(through_libc) { qsort((int[]){1, 2}, 2, sizeof(int), compare); }
 
+/* The two ways lead to one stack pointer in padded(), through frames of different sizes. */
+__attribute__((noinline)) static void *padded(const char *floor, size_t size) {
+    char *volatile room = __builtin_alloca((size_t)((char *)__builtin_frame_address(0) - floor));
+    void *block = kept(size);
+    return room ? block : NULL;
+}
+
+static const char *stack_floor;
+SITE(near, padded(stack_floor, size))
+SITE(far, padded(stack_floor, size))
+SITE(detour, far(size))
+
+CASE(frames_that_vary) {
+    stack_floor = (char *)__builtin_frame_address(0) - 4096;
+    for (size_t i = 0; i < 400; i++)
+        CHECK(i / 2 % 2 ? near(KIB) : detour(3 * KIB));
+}
+
+/* Each of the many paths is a stack of its own, so the table has to grow. */
+__attribute__((noinline)) static int branch(unsigned depth) {
+    if (!depth)
+        return tiny(64) != NULL;
+    volatile int left = branch(depth - 1), right = branch(depth - 1);
+    return left + right;
+}
+
+CASE(many_stacks) { CHECK(branch(14) == 1 << 14); }
+
 CASE(on_request) {
     CHECK(tm_profile_write("profile") == -1 && errno == EINVAL);
     CHECK(large(16 * MIB));
