@@ -31,6 +31,9 @@ def folder(source_dir, build_dir, run):
     folder.mkdir(exist_ok=True)
 
     def clang(output, *inputs):
+        # Tracing comparisons helps to find words, and only slows the models down.
+        if not output.startswith("options"):
+            inputs += ("-fno-sanitize-coverage=trace-cmp",)
         run("clang", *FLAGS, f"-I{source_dir}/src", f"-I{source_dir}/include", *inputs,
             "-o", folder / output)
         return folder / output
