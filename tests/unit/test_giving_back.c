@@ -70,16 +70,24 @@ static void a_dead_threads_memory_goes_back(void) {
 
 static sem_t asleep;
 
-/* Use every cached size heavily, so that each bin is as large and as full as it gets. */
-static void fill_cache(void) {
-    for (size_t size = 16; size <= TM_MID_MAX; size += size / 12 + 16)
-        for (int round = 0; round < 30; round++)
-            dismiss(gather(size, 64 * KIB / size + 4));
+static size_t cached(void) {
+    tm_stats stats;
+    tm_get_stats(NULL, &stats, sizeof stats);
+    return stats.cached_bytes;
+}
+
+/* Use every cached size heavily, so that each bin is as large and as full as it gets. That
+ * starts again if a round of aging came in between. */
+static void fill_cache(size_t least) {
+    while (cached() < least)
+        for (size_t size = 16; size <= TM_MID_MAX; size += size / 12 + 16)
+            for (int round = 0; round < 30; round++)
+                dismiss(gather(size, 64 * KIB / size + 4));
 }
 
 static void *fill_cache_and_sleep(void *unused) {
-    fill_cache();
     burst((void *)4096);
+    fill_cache(256 * KIB);
     sem_post(&asleep);
     pause();
     return unused;
@@ -99,7 +107,7 @@ static void a_sleeping_thread_keeps_only_its_cache(void) {
     size_t out = 0;
     for (unsigned i = 0; i < tm_heap_arena_count(&tm_process_heap); i++)
         out += tm_read(&tm_heap_arena(&tm_process_heap, i)->used);
-    assert_in_range(out, 1, MIB + 16 * KIB);
+    assert_in_range(out, 256 * KIB, MIB + 16 * KIB);
     call_until_down_to(3 * MIB);
 }
 
@@ -186,12 +194,6 @@ static void the_limit_covers_huge_blocks(void) {
     assert_non_null(tm_malloc(200 * MIB));
 }
 
-static size_t cached(void) {
-    tm_stats stats;
-    tm_get_stats(NULL, &stats, sizeof stats);
-    return stats.cached_bytes;
-}
-
 static void *ask_for_the_limit(void *unused) {
     assert_null(tm_malloc(16 * MIB));
     return unused;
@@ -199,18 +201,16 @@ static void *ask_for_the_limit(void *unused) {
 
 static void caches_are_given_up_at_the_limit(void) {
     set_option("limit", "16M");
-    fill_cache();
-    assert_true(cached() > MIB);
+    fill_cache(MIB);
     assert_non_null(tm_malloc(15 * MIB + 256 * KIB));
 }
 
 /* The cache's round of aging is put off, so that only the refusal can bring one about. */
 static void a_refusal_makes_other_threads_give_up_their_caches(void) {
     set_option("limit", "16M");
-    fill_cache();
+    fill_cache(MIB);
     tm_self.cache->aging = 0;
     tm_self.cache->aged_at = tm_os_now_ms();
-    assert_true(cached() > MIB);
     join_thread(start_thread(ask_for_the_limit, NULL));
     ordinary_calls(10000);
     assert_in_range(cached(), 0, 128 * KIB);
