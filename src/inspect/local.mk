@@ -7,6 +7,7 @@ core_sources += src/os/file.c src/inspect/out.c src/inspect/figures.c src/inspec
 core_sources += src/os/proc.c src/inspect/vector.c src/inspect/stacks.c src/inspect/symbols.c \
 	src/inspect/watcher.c src/inspect/profile.c src/inspect/check.c src/inspect/leaks.c
 unit_tests += tests/unit/test_walk
+EXTRA_DIST += docs/report.png
 
 # More real programs beside Valgrind, and the checking mode under it.
 .PHONY: torture-inspect

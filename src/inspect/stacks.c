@@ -29,6 +29,7 @@ static struct {
     _Unwind_Word (*read_register)(struct _Unwind_Context *frame, int number);
 } unwinder;
 static uintptr_t own_start, own_end; /* this library's code, unless it is part of the program */
+static bool uses_strides;
 static struct tables {
     _Atomic uint64_t strides[STRIDES];           /* relaxed: an entry stands alone */
     _Atomic tm_stack_id chains[1 << CHAIN_BITS]; /* pushed with release, read with acquire */
@@ -115,7 +116,7 @@ static bool retrace(struct trace *trace, struct place place) {
 static _Unwind_Reason_Code take_frame(struct _Unwind_Context *frame, void *context) {
     struct trace *trace = context;
     struct place place = {unwinder.address(frame), unwinder.stack_pointer(frame)};
-    if (trace->last.address)
+    if (uses_strides && trace->last.address)
         learn(trace->last, place);
     trace->last = place;
     return add_frame(trace, place.address) ? _URC_NO_REASON : _URC_END_OF_STACK;
@@ -173,7 +174,8 @@ static bool provide_chunk(size_t index) {
     return chunk != NULL;
 }
 
-bool tm_stacks_start(void) {
+bool tm_stacks_start(bool every_block) {
+    uses_strides = every_block; /* for a few samples, their table costs more than it saves */
     tables = tm_os_map(tm_round_up(sizeof *tables, tm_os.page_size), tm_os.page_size, 0, false);
     if (!tables || !provide_chunk(0)) {
         tm_warn("no memory for call stacks: raise the limit on address space (ulimit -v)");
@@ -240,7 +242,7 @@ TM_NOINLINE tm_stack_id tm_stack_here(const void *caller, unsigned depth) {
     struct trace trace;
     begin(&trace, caller, depth);
     struct place place = {(uintptr_t)__builtin_return_address(0), (uintptr_t)__builtin_dwarf_cfa()};
-    if (!retrace(&trace, place)) {
+    if (!uses_strides || !retrace(&trace, place)) {
         begin(&trace, caller, depth);
         unwinder.backtrace(take_frame, &trace);
     }

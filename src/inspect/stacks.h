@@ -27,7 +27,7 @@ struct tm_stack {
 };
 
 /* Load the unwinder and map the table, once. False, after one line on stderr, without a table. */
-TM_COLD bool tm_stacks_start(void);
+TM_COLD bool tm_stacks_start(bool every_block);
 
 /* The calling thread's stack beyond the frame of the return address caller, if any, without the
  * library's own frames, cut to depth. */

@@ -171,7 +171,7 @@ static TM_COLD void start(void) {
     size_t density = tm_option(top) && !tm_option(profile) ? 32 : 1; /* to suit short runs too */
     tm_watching.rate = all ? 0 : tm_min(tm_option(profile_rate), 1024 * TM_MIB) / density;
     stack_depth = all && !tm_option(profile) && !tm_option(top) ? TM_FRAMES_SHOWN : TM_FRAMES_MOST;
-    if (!tm_stacks_start() || (tm_watching.check && !tm_check_start()))
+    if (!tm_stacks_start(!tm_watching.rate) || (tm_watching.check && !tm_check_start()))
         return;
     if (tm_watching.check)
         tm_rc_check(NULL); /* turns on the counted objects' own checks */
