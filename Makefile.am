@@ -90,6 +90,8 @@ include tests/local.mk
 
 include tests/core.mk
 
+include tests/coverage/local.mk
+
 include tests/platforms/local.mk
 
 # Whole-tree targets -------------------------------------------------------------------------------
