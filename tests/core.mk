@@ -7,6 +7,8 @@ unit_tests += tests/unit/test_bounds
 tests_unit_test_bounds_CPPFLAGS = $(DEBUG_CPPFLAGS)
 tests_unit_test_bounds_LDADD = $(DEBUG_LIBS)
 
+unit_tests += tests/unit/test_edges
+
 unit_tests += tests/unit/test_faults tests/unit/test_soak
 tests_unit_test_faults_LDFLAGS = -Wl,--wrap=mmap,--wrap=mremap,--wrap=munmap,--wrap=madvise
 

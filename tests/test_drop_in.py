@@ -58,6 +58,12 @@ def test_options_reach_a_heap_that_started_before_libc(compile_program, run):
     assert result.stderr.count("TMMALLOC_TYPO") == 1
 
 
+def test_mallopt_puts_back_the_option_even_as_the_first_call(compile_program, run, library):
+    early = compile_program(PROGRAMS / "early_mallopt.c", "-shared", "-fPIC", link=())
+    result = run("true", env={"LD_PRELOAD": f"{library} {early}", "TMMALLOC_MMAP_THRESHOLD": "1M"})
+    assert result.stdout == "huge blocks: 1\n"
+
+
 @pytest.mark.parametrize("preload", [True, False], ids=["tmmalloc", "glibc"])
 def test_statistics_calls(compile_program, run, preload):
     result = run(compile_program(PROGRAMS / "info.c", link=()), preload=preload)
@@ -111,6 +117,7 @@ MISUSE = [
     ("smash_the_tag", "smashed boundary tag", FIRST_BLOCKS),
     ("zero_the_tag", "smashed boundary tag", FIRST_BLOCKS),
     ("free_static_data", "invalid pointer", [(8, 0)]),
+    ("free_misaligned_static_data", "misaligned", [(8, 0)]),
     ("free_a_wild_pointer", "invalid pointer", [(8, 0)]),
 ]
 

@@ -17,7 +17,7 @@ coverage:
 	+$(COVERAGE_MAKE) all
 	+-$(COVERAGE_MAKE) -k check-unit
 	+-CXX='g++ --coverage' $(COVERAGE_MAKE) check-programs PYTEST_FLAGS="--tb=no $$( \
-	    printf ' --ignore-glob=*/test_%s.py' $(COVERAGE_LEFT_OUT))"
+	    printf ' --ignore=$(abs_srcdir)/tests/test_%s.py' $(COVERAGE_LEFT_OUT))"
 	cd '$(abs_srcdir)' && gcovr --filter src/ --filter preload/ '$(abs_builddir)/coverage' \
 	    --txt '$(abs_builddir)/coverage/lines.txt'
 	@cat coverage/lines.txt

@@ -154,6 +154,23 @@ CASE(mallopt_sets_the_mapping_threshold) {
     CHECK(mallopt(M_MMAP_THRESHOLD, -1) == 0 && mallopt(M_ARENA_MAX, 2) == 1);
 }
 
+CASE(a_trim_threshold_lets_memory_go_back_again) {
+    CHECK(mallopt(M_TRIM_THRESHOLD, -1) == 1 && mallopt(M_TRIM_THRESHOLD, 1 << 17) == 1);
+    size_t before = resident();
+    free(filled(16 * MIB, 1));
+    for (int waits = 0; resident() > before + 8 * MIB; waits++) {
+        CHECK(waits < 6000);
+        churn(1, 200);
+        usleep(10 * 1000);
+    }
+}
+
+CASE(trim_says_whether_it_freed_anything) {
+    free(filled(MIB, 1));
+    CHECK(malloc_trim(0) == 1);
+    CHECK(malloc_trim(0) == 0);
+}
+
 #define ON_CALL(name, action)                                                                      \
     BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##name, 0, 1), BPF_STMT(BPF_RET | BPF_K, action)
 

@@ -82,6 +82,11 @@ static void free_static_data(char *block) {
     free(shown(not_heap + 16));
 }
 
+static void free_misaligned_static_data(char *block) {
+    (void)block;
+    free(shown(not_heap + 17));
+}
+
 static void free_a_wild_pointer(char *block) {
     (void)block;
     free(shown((char *)0x1230));
@@ -118,6 +123,7 @@ static const struct {
     FAULT(smash_the_tag),
     FAULT(zero_the_tag),
     FAULT(free_static_data),
+    FAULT(free_misaligned_static_data),
     FAULT(free_a_wild_pointer),
     FAULT(steer_malloc),
 };

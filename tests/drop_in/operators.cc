@@ -2,6 +2,7 @@
 #include <cstdint>
 #include <initializer_list>
 #include <new>
+#include <sys/resource.h>
 
 #include "check.h"
 
@@ -44,8 +45,26 @@ static void throw_on_third_call() {
         throw std::bad_alloc();
 }
 
+static rlimit usual_limit;
+
+static void lift_the_limit() {
+    CHECK(++handler_calls == 1 && setrlimit(RLIMIT_AS, &usual_limit) == 0);
+}
+
+static void check_that_a_retry_is_aligned() {
+    constexpr size_t alignment = 64 << 20;
+    CHECK(getrlimit(RLIMIT_AS, &usual_limit) == 0);
+    const rlimit tight{1 << 20, usual_limit.rlim_max};
+    CHECK(setrlimit(RLIMIT_AS, &tight) == 0);
+    std::set_new_handler(lift_the_limit);
+    void *block = operator new (4 << 20, std::align_val_t{alignment});
+    CHECK(handler_calls == 1 && reinterpret_cast<uintptr_t>(block) % alignment == 0);
+    operator delete (block, std::align_val_t{alignment});
+}
+
 int main() {
     CHECK(tm_owns);
+    check_that_a_retry_is_aligned();
     for (const auto &form : forms) {
         // A delete that did nothing would use a new address every time.
         uintptr_t seen[64] = {};
