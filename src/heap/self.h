@@ -35,10 +35,10 @@ struct tm_cache {
     unsigned growth_pause;  /* how many more tries at growing a bin to leave out */
     unsigned flushes_heard; /* see tm_cache_ask_all_to_flush() */
 
-    /* Written once, before the cache is listed. */
+    /* Written before the cache is listed, or in a new child. */
     struct tm_cache *next;
-    /* False for the process's first cache alone, which has no later owner and so needs no mutex.
-     * That spares a small program 64 KiB of libc's pages. */
+    /* False for a cache that has no later owner and so needs no mutex: that of the thread which
+     * forked, and the process's first, which spares a small program 64 KiB of libc's pages. */
     bool passes_on;
 
     /* That of the owner, or 0 without one. An earlier one means that it vanished in a fork.

@@ -46,8 +46,7 @@ void tm_thread_expect_exit(void) {
         pthread_setspecific(exit_key, &exit_key);
 }
 
-/* Make the owner mutex anew, and hold it. Where the kernel has no robust lists a plain one serves.
- */
+/* Make the owner mutex, and hold it. Where the kernel has no robust lists a plain one serves. */
 static void own_anew(struct tm_cache *cache) {
     pthread_mutexattr_t robust;
     pthread_mutexattr_init(&robust);
@@ -122,10 +121,9 @@ void tm_thread_after_fork(void) {
     struct tm_cache *cache = tm_self.cache;
     if (!cache)
         return;
-    /* The child has a new thread id, and an empty list of robust mutexes. */
-    memset(&cache->owner, 0, sizeof cache->owner);
-    if (cache->passes_on)
-        own_anew(cache);
+    /* The mutex is held under the parent's thread id. glibc has taken it off the thread's robust
+     * list and musl has not, so it can be neither unlocked nor made anew. */
+    cache->passes_on = false;
     atomic_store_explicit(&cache->generation, tm_current_generation(), memory_order_relaxed);
 }
 

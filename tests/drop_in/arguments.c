@@ -227,9 +227,11 @@ static void *call_while_cancelled(void *finished) {
     for (size_t i = 0; i < COUNT_OF(sizes); i++)
         free(realloc(calloc(1, sizes[i]), 2 * sizes[i]));
     malloc_trim(0);
+#ifdef __GLIBC__
     mallopt(M_MMAP_MAX, 0);
     mallinfo2();
     malloc_stats();
+#endif
     *(bool *)finished = true;
     pthread_testcancel();
     return NULL;

@@ -16,6 +16,13 @@
 
 #include "check.h"
 
+/* Another libc lacks these, and the preloaded library brings them. */
+#ifndef __GLIBC__
+#define __GLIBC_PREREQ(major, minor) 1 /* NOLINT: the library acts as the latest glibc does */
+__attribute__((weak)) int malloc_trim(size_t pad);
+__attribute__((weak)) void *pvalloc(size_t size);
+#endif
+
 #define KIB ((size_t)1 << 10)
 #define MIB ((size_t)1 << 20)
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))

@@ -124,6 +124,8 @@ static void allocate_and_touch_a_mixture(size_t bytes_of_each) {
     free_list(list);
 }
 
+#ifdef __GLIBC__
+
 CASE(the_real_time_recipe_prevents_page_faults) {
     CHECK(mallopt(M_TRIM_THRESHOLD, -1) == 1 && mallopt(M_MMAP_MAX, 0) == 1);
     allocate_and_touch_a_mixture(64 * KIB); /* Brings in the code, as mlockall would. */
@@ -164,6 +166,8 @@ CASE(a_trim_threshold_lets_memory_go_back_again) {
         usleep(10 * 1000);
     }
 }
+
+#endif
 
 CASE(trim_says_whether_it_freed_anything) {
     free(filled(MIB, 1));

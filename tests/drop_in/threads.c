@@ -45,7 +45,9 @@ static void *call_everything(void *unused) {
         free(memalign(64 * KIB, sizes[i]));
     }
     malloc_trim(0);
+#ifdef __GLIBC__
     mallinfo2();
+#endif
     return unused;
 }
 
@@ -108,15 +110,38 @@ CASE(the_child_of_a_busy_parent_works) {
     }
 }
 
-static int handler_calls;
+static void *outlive(void *thread) {
+    join(*(pthread_t *)thread);
+    join(start_thread(churn_briefly, NULL, STACK));
+    exit(0);
+}
+
+static void *fork_and_end_first(void *unused) {
+    static pthread_t forker;
+    churn(1, 2000);
+    pid_t child = fork();
+    if (child == 0) {
+        alarm(100);
+        forker = pthread_self();
+        start_thread(outlive, &forker, STACK);
+    } else {
+        await_success(child);
+    }
+    return unused;
+}
+
+CASE(the_thread_that_forked_may_end_first) { join(start_thread(fork_and_end_first, NULL, STACK)); }
+
+static int handler_sets, handler_calls;
 
 static void allocating_handler(void) { churn((unsigned)++handler_calls, 300); }
 
 static void register_handlers(void) {
+    handler_sets++;
     pthread_atfork(allocating_handler, allocating_handler, allocating_handler);
 }
 
-/* Runs before any constructor, so these handlers are older than the library's own. */
+/* glibc runs it before any constructor, so these handlers are older than the library's own. */
 __attribute__((section(".preinit_array"), used)) static void (*early)(void) = register_handlers;
 
 CASE(fork_handlers_may_allocate) {
@@ -124,7 +149,7 @@ CASE(fork_handlers_may_allocate) {
     start_traders();
     for (int i = 1; i <= 30; i++) {
         pid_t child = fork();
-        CHECK(handler_calls == 4 * i);
+        CHECK(handler_calls == 2 * handler_sets * i);
         if (child == 0)
             _exit(0);
         await_success(child);
