@@ -23,11 +23,11 @@ static size_t header_bytes(size_t bytes) {
 }
 
 /* A size for a segment with this much room after its header. A stock rounds it up to its unit,
- * whose bitmaps are in the sum. */
+ * and a mapping to whole pages, whose bitmaps are in the sum. */
 static size_t bytes_for(struct tm_heap *heap, size_t room) {
     struct tm_stock *stock = tm_heap_stock(heap);
     size_t most = room + room / 1024 + 2 * tm_source_unit() + (stock ? stock->unit : 0);
-    return tm_round_up(header_bytes(most) + TM_ALIGNMENT + room, tm_source_unit());
+    return tm_round_up(header_bytes(most) + TM_ALIGNMENT + room, TM_GRANULE);
 }
 
 /* Memory from the stock is in small pieces, since an arena may sit on a piece that it hardly uses.
@@ -46,6 +46,7 @@ static struct tm_span take_from_stock(struct tm_heap *heap, size_t least, size_t
 
 static struct tm_span map_fresh(struct tm_heap *heap, size_t least, size_t wanted) {
     size_t unit = tm_source_unit(), alignment = tm_option(huge_pages) ? TM_HUGE_PAGE : unit;
+    least = tm_round_up(least, unit);
     size_t bytes = tm_round_up(tm_max(least, wanted), alignment);
     char *start = tm_source_map(heap, bytes, alignment, 0);
     /* Near a limit on address space: the smallest usual size, and then the least that will do. */
