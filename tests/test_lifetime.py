@@ -30,3 +30,8 @@ def test_firmware_runs_in_4_kib(cpu, board, run, source_dir, tmp_path):
     figures = {name: int(value) for name, value in re.findall(r"(.+): (\d+)\n", result.stderr)}
     assert 3400 < figures["usable bytes"] < 4096
     assert 0 < figures["requests refused"] < 10000
+
+
+def test_the_check_at_exit_meets_no_half_destroyed_heap(compile_program, run):
+    for _ in range(40):
+        run(compile_program("lifetime/busy_exit.c"), env={"TMMALLOC_CHECK": 1})

@@ -200,6 +200,7 @@ static TM_COLD bool check_block(const struct tm_live *live, void *waited_ms) {
 
 void tm_check_all(void) {
     tm_check_let_go();
+    tm_separate_keep(true);
     struct tm_heap *heap = &tm_process_heap;
     for (struct tm_heap *separate = NULL; heap; heap = separate = tm_separate_next(separate)) {
         const void *where;
@@ -208,4 +209,5 @@ void tm_check_all(void) {
             (damage = tm_find_damage(heap, &where)))
             tm_fatal("the heap is damaged: %s, at %p", damage, where);
     }
+    tm_separate_keep(false);
 }

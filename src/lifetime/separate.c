@@ -22,15 +22,22 @@ struct descriptor {
     struct tm_heap heap; /* first, so that a cast leads from one to the other */
     struct tm_arena *_Atomic arenas[ARENAS];
     struct tm_stock stock;
-    _Atomic bool live;       /* set with release, for tm_separate_next()'s acquire */
+    _Atomic bool live;       /* set with release, for tm_separate_next(); see also keeper */
     struct descriptor *next; /* written once, before the descriptor is listed */
     struct tm_handoff_link spare_link;
 };
 
 static struct descriptor *_Atomic all; /* only grows; release pairs with readers' acquire */
 static struct tm_handoff spares;
-static atomic_flag taking_spare = ATOMIC_FLAG_INIT; /* a try-lock: acquire, and release */
-static void (*on_destroy)(struct tm_heap *heap);
+/* A try-lock that holds its holder's generation, so that the child of a fork takes it over. The
+ * acquire pairs with the last holder's release. */
+static _Atomic unsigned taking_spare;
+static void (*_Atomic on_destroy)(struct tm_heap *heap); /* relaxed: it is code, not data */
+
+/* 0, or the generation of the thread that keeps the heaps. It sets this and then reads live, and a
+ * destroyer clears live and then reads this. All four are sequentially consistent, so one of the
+ * two threads sees the other. */
+static _Atomic unsigned keeper;
 
 static void *fail(int error) {
     errno = error;
@@ -38,11 +45,12 @@ static void *fail(int error) {
 }
 
 static struct descriptor *take_spare(void) {
-    if (atomic_flag_test_and_set_explicit(&taking_spare, memory_order_acquire))
+    unsigned now = tm_current_generation();
+    if (atomic_exchange_explicit(&taking_spare, now, memory_order_acquire) == now)
         return NULL;
     struct tm_handoff_link *link;
     size_t taken = tm_handoff_take(&spares, &link, 1);
-    atomic_flag_clear_explicit(&taking_spare, memory_order_release);
+    atomic_store_explicit(&taking_spare, 0, memory_order_release);
     return taken ? (struct descriptor *)((char *)link - offsetof(struct descriptor, spare_link))
                  : NULL;
 }
@@ -106,13 +114,15 @@ void tm_heap_destroy(tm_heap *heap) {
     if (!heap)
         return;
     struct descriptor *dying = (struct descriptor *)heap;
-    /* Relaxed: the caller has ordered this after every use of the heap. */
-    if (!atomic_exchange_explicit(&dying->live, false, memory_order_relaxed))
+    if (!atomic_exchange(&dying->live, false))
         tm_fatal("heap %p is destroyed twice", (void *)heap);
+    while (atomic_load(&keeper) == tm_current_generation())
+        tm_os_sleep_ms(1);
     if (tm_self.route == heap)
         tm_chores_route(NULL);
-    if (on_destroy)
-        on_destroy(heap);
+    void (*hook)(struct tm_heap * heap) = atomic_load_explicit(&on_destroy, memory_order_relaxed);
+    if (hook)
+        hook(heap);
     tm_heap_dismantle(heap);
     give_spare(dying);
 }
@@ -153,9 +163,13 @@ size_t tm_heap_trim(tm_heap *heap) {
 struct tm_heap *tm_separate_next(struct tm_heap *heap) {
     struct descriptor *next =
         heap ? ((struct descriptor *)heap)->next : atomic_load_explicit(&all, memory_order_acquire);
-    while (next && !atomic_load_explicit(&next->live, memory_order_acquire))
+    while (next && !atomic_load(&next->live))
         next = next->next;
     return next ? &next->heap : NULL;
 }
 
-void tm_separate_on_destroy(void (*hook)(struct tm_heap *heap)) { on_destroy = hook; }
+void tm_separate_keep(bool keep) { atomic_store(&keeper, keep ? tm_current_generation() : 0); }
+
+void tm_separate_on_destroy(void (*hook)(struct tm_heap *heap)) {
+    atomic_store_explicit(&on_destroy, hook, memory_order_relaxed);
+}

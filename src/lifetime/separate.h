@@ -13,7 +13,11 @@ TM_INLINE struct tm_heap *tm_heap_or_process(struct tm_heap *heap) {
  * readable for good, but its arenas go when it is destroyed. */
 struct tm_heap *tm_separate_next(struct tm_heap *heap);
 
-/* Have hook called with each heap that is about to be destroyed. For a constructor; one hook. */
+/* While they are kept, the heaps that tm_separate_next() gives stay whole: a thread that destroys
+ * one waits. For one thread at a time. */
+void tm_separate_keep(bool keep);
+
+/* Have hook called with each heap that is about to be destroyed. There is one hook. */
 void tm_separate_on_destroy(void (*hook)(struct tm_heap *heap));
 
 #endif

@@ -84,7 +84,8 @@ static void model_agrees_in_the_callers_memory(void **state) {
 static void a_heap_may_live_in_a_block_of_another(void **state) {
     (void)state;
     tm_heap *outer = tm_heap_create();
-    for (size_t bytes = 512 * TM_KIB; bytes <= 64 * TM_MIB; bytes *= 128) {
+    for (int huge = 0; huge < 2; huge++) {
+        size_t bytes = huge ? 64 * TM_MIB : 512 * TM_KIB;
         void *block = tm_heap_alloc(outer, bytes);
         tm_heap *inner = tm_heap_create_in(block, bytes);
         run_model(inner, 4, 12, false);
@@ -250,6 +251,40 @@ static void heaps_that_come_and_go_leave_nothing(void **state) {
     assert_true(stats_of(NULL).committed_bytes <= before);
 }
 
+static void *create_and_destroy(void *finished) {
+    while (!atomic_load((atomic_bool *)finished))
+        tm_heap_destroy(tm_heap_create());
+    return NULL;
+}
+
+static bool reuses_descriptors(void *unused) {
+    (void)unused;
+    tm_heap *first = tm_heap_create();
+    for (int i = 0; i < 100; i++) {
+        tm_heap_destroy(first);
+        tm_heap *next = tm_heap_create();
+        if (next == first)
+            return true;
+        first = next;
+    }
+    return false;
+}
+
+/* Some of these forks catch the other thread taking a descriptor. */
+static void a_child_reuses_descriptors_too(void **state) {
+    (void)state;
+    atomic_bool finished = false;
+    pthread_t thread = start_thread(create_and_destroy, &finished);
+    int failures = 0;
+    for (int i = 0; i < 100; i++) {
+        const char *errors;
+        failures += run_in_child(reuses_descriptors, NULL, &errors) != 0;
+    }
+    finished = true;
+    pthread_join(thread, NULL);
+    assert_int_equal(failures, 0);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(model_agrees_and_destroying_returns_everything),
@@ -264,6 +299,7 @@ int main(void) {
         cmocka_unit_test(trimming_gives_free_pages_back),
         cmocka_unit_test(threads_free_each_others_blocks),
         cmocka_unit_test(heaps_that_come_and_go_leave_nothing),
+        cmocka_unit_test(a_child_reuses_descriptors_too),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
