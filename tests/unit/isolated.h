@@ -23,8 +23,13 @@
 #define UNDER_ASAN 0
 #endif
 
-/* A count of repetitions, cut down under a sanitizer. */
-#define SCALED(count) (UNDER_TSAN ? (count) / 16 : UNDER_ASAN ? (count) / 8 : (count))
+#ifndef ON_GUEST_PLATFORM
+#define ON_GUEST_PLATFORM 0
+#endif
+
+/* A count of repetitions, cut down under a sanitizer or for test_platforms.py. */
+#define SCALED(count)                                                                              \
+    (UNDER_TSAN || ON_GUEST_PLATFORM ? (count) / 16 : UNDER_ASAN ? (count) / 8 : (count))
 
 /* An entry of cmocka's table, for a function without arguments. */
 #define ISOLATED(function)                                                                         \

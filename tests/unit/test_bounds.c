@@ -222,7 +222,7 @@ static void a_pool_with_a_million_holes(void) {
         most_free = tm_max(most_free, tm_steps);
         tm_pool_free(pool, block);
     }
-    assert_int_equal(most_alloc, 4);
+    assert_in_range(most_alloc, 3, 4); /* by where the pool lies */
     assert_int_equal(most_free, 3);
     assert_in_range(most_realloc, 2, 6);
 }

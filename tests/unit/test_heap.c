@@ -103,6 +103,7 @@ static void a_huge_block_grows_without_a_copy(void) {
 }
 
 static void a_failed_request_leaves_the_peaks_alone(void) {
+    skip_if(sizeof(size_t) < 8, "the largest request may well succeed");
     void *block = tm_malloc(32 * MIB);
     assert_null(tm_realloc(block, PTRDIFF_MAX - 64 * MIB));
     assert_null(tm_malloc(PTRDIFF_MAX - 64 * MIB));

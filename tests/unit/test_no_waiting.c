@@ -113,7 +113,8 @@ static void an_urgent_thread_never_waits_for_a_preempted_one(void) {
     assert_int_equal(sched_setaffinity(0, sizeof one, &one), 0);
     assert_int_equal(tm_reserve(64 * MIB), 0);
     pthread_t preempted = start_thread(churn_until_finished, NULL);
-    skip_if(pthread_setschedparam(pthread_self(), SCHED_FIFO, &(struct sched_param){1}),
+    skip_if(pthread_setschedparam(pthread_self(), SCHED_FIFO,
+                                  &(struct sched_param){.sched_priority = 1}),
             "SCHED_FIFO is not permitted");
     struct stream stream = seeded_stream(1, SIZE_MAX);
     for (unsigned caught = 0; caught < SCALED(100);) {

@@ -169,7 +169,8 @@ static void assert_refused(size_t bytes, int error, const char *message) {
 static void a_refused_reserve_names_the_cause(void) {
     assert_refused(MIB - 1, EINVAL, "the least is 1M");
     assert_refused(SIZE_MAX, ENOMEM, "ulimit -v");
-    assert_refused(PTRDIFF_MAX, ENOMEM, "ulimit -v");
+    if (sizeof(size_t) == 8)
+        assert_refused(PTRDIFF_MAX, ENOMEM, "ulimit -v");
     assert_int_equal(tm_reserve(MIB), 0);
     assert_refused(MIB, EBUSY, "a reserve already");
 }
