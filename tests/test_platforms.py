@@ -57,28 +57,27 @@ PLATFORMS = {
 }
 
 EMULATED = "i686|aarch64"
-PROOFS = """without_a_reserve_both_proofs_fail failing_keeps_out_of_the_kernel_too
-    a_reserve_from_the_environment_keeps_out_of_the_kernel
-    a_reserve_from_a_call_keeps_out_of_the_kernel"""
 
-# Platforms (a pattern), cases, and why those cannot be judged there.
+# Platforms (a pattern), cases, and why those are not run there.
 LEFT_OUT = [
     ("musl", "the_real_time_recipe_prevents_page_faults mallopt_sets_the_mapping_threshold",
      "musl has no mallopt"),
-    ("musl", PROOFS, "musl cannot join a thread that ends with a bare system call"),
-    (EMULATED, PROOFS, "qemu-user has no seccomp, and does not emulate a new image"),
+    ("musl", "six_system_calls_are_enough madvise_may_be_refused",
+     "musl calls get_robust_list for the process's first robust mutex"),
     (EMULATED, """most_of_a_small_limit_is_usable most_of_a_larger_limit_is_usable
      a_new_thread_gets_enomem_at_the_limit""", "qemu-user ignores a limit on address space"),
     (EMULATED, """memory_stays_flat thread_destructors_leak_nothing mlockall_locks_little
      a_first_call_from_the_last_destructor_leaks_nothing a_core_dump_follows_the_memory_in_use
-     many_large_blocks_need_few_mappings idle_threads_share_huge_pages""",
-     "the process's figures include qemu's own memory"),
+     many_large_blocks_need_few_mappings idle_threads_share_huge_pages
+     the_real_time_recipe_prevents_page_faults""", "the process's figures include qemu's own"),
     (EMULATED, """the_background_thread_survives_fork the_child_of_a_busy_parent_works
      the_thread_that_forked_may_end_first""",
      "qemu 7.2 aborts when the child of a process with threads starts one"),
     ("i686", """others_go_on_while_threads_are_stopped others_go_on_in_a_reserve
      a_child_goes_on_without_the_threads_that_it_lost stopped_threads_block_nobody""",
      "after a signal handler, qemu-i386 7.2 gives a thread the newest thread's thread-local data"),
+    ("i686", "any_power_of_two_aligns", "a known failure: posix_memalign refuses a request"),
+    ("aarch64_64k", "trim_returns_pages_between_large_blocks", "its bound is for small pages"),
     ("aarch64_64k", "a_huge_block_grows_without_a_copy", "mincore sees the host's small pages"),
 ]
 

@@ -110,20 +110,24 @@ CASE(the_child_of_a_busy_parent_works) {
     }
 }
 
-static void *outlive(void *thread) {
-    join(*(pthread_t *)thread);
-    join(start_thread(churn_briefly, NULL, STACK));
-    exit(0);
+/* Not by a join: musl 1.2.3 never wakes a thread that joins the one which forked. */
+static _Noreturn void *outlive_first_thread(void *unused) {
+    (void)unused;
+    for (char text[512] = ""; !strstr(text, "State:\tZ"); usleep(1000)) {
+        int file = open("/proc/self/status", O_RDONLY);
+        CHECK(read(file, text, sizeof text - 1) > 0);
+        close(file);
+    }
+    churn(2, 2000);
+    _exit(0);
 }
 
 static void *fork_and_end_first(void *unused) {
-    static pthread_t forker;
     churn(1, 2000);
     pid_t child = fork();
     if (child == 0) {
         alarm(100);
-        forker = pthread_self();
-        start_thread(outlive, &forker, STACK);
+        start_thread(outlive_first_thread, NULL, STACK);
     } else {
         await_success(child);
     }

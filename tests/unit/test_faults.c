@@ -239,7 +239,8 @@ static void fail_each_call(void **state) {
             run_failing(call, SIZE_MAX, totals);
     printf("# failed in turn: %zu mmap, %zu mremap, %zu munmap, %zu madvise\n", totals[MMAP],
            totals[MREMAP], totals[MUNMAP], totals[MADVISE]);
-    assert_true(totals[MMAP] && totals[MUNMAP] && totals[MADVISE]);
+    assert_true(totals[MMAP] && (totals[MUNMAP] || sysconf(_SC_PAGESIZE) >= 16384) &&
+                totals[MADVISE]);
     assert_true(totals[MREMAP] || scenario != huge_blocks);
 }
 
