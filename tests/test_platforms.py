@@ -43,6 +43,7 @@ def cross(processor):
 # musl-gcc leaves out the kernel's headers, which the tests need for seccomp.
 KERNEL_HEADERS = f"-idirafter /usr/include -idirafter /usr/include/{os.uname().machine}-linux-gnu"
 
+
 def qemu(processor, host):
     """Without the path, the loader could pair up with another libc that the system has."""
     return f"qemu-{processor} -L /usr/{host}-linux-gnu -E LD_LIBRARY_PATH=/usr/{host}-linux-gnu/lib"
@@ -76,7 +77,8 @@ LEFT_OUT = [
     ("i686", """others_go_on_while_threads_are_stopped others_go_on_in_a_reserve
      a_child_goes_on_without_the_threads_that_it_lost stopped_threads_block_nobody""",
      "after a signal handler, qemu-i386 7.2 gives a thread the newest thread's thread-local data"),
-    ("i686", "any_power_of_two_aligns", "a known failure: posix_memalign refuses a request"),
+    ("i686", "any_power_of_two_aligns",
+     "a known failure: qemu scatters the page map's leaves, and no gap of 256 MiB is left"),
     ("aarch64_64k", "trim_returns_pages_between_large_blocks", "its bound is for small pages"),
     ("aarch64_64k", "a_huge_block_grows_without_a_copy", "mincore sees the host's small pages"),
 ]
