@@ -61,7 +61,8 @@ EMULATED = "i686|aarch64"
 
 # Platforms (a pattern), cases, and why those are not run there.
 LEFT_OUT = [
-    ("musl", "the_real_time_recipe_prevents_page_faults mallopt_sets_the_mapping_threshold",
+    ("musl", """the_real_time_recipe_prevents_page_faults mallopt_sets_the_mapping_threshold
+     a_trim_threshold_lets_memory_go_back_again""",
      "musl has no mallopt"),
     ("musl", "six_system_calls_are_enough madvise_may_be_refused",
      "musl calls get_robust_list for the process's first robust mutex"),
