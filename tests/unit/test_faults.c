@@ -232,11 +232,14 @@ static bool run_failing(size_t first, size_t last, size_t *totals) {
 
 static void fail_each_call(void **state) {
     scenario = (void (*)(void)) * state;
+    if (UNDER_TSAN && scenario != threads_that_come_and_go)
+        skip(); /* the others have one thread */
     const char *seeds = scenario == a_random_history ? getenv("TM_FAULT_SEEDS") : NULL;
     size_t totals[CALLS] = {0};
     for (seed = 1; seed <= (seeds ? strtoull(seeds, NULL, 10) : 1); seed++)
         for (size_t call = 0; run_failing(call, call, totals); call++)
-            run_failing(call, SIZE_MAX, totals);
+            if (!(UNDER_ASAN || UNDER_TSAN)) /* where each run is slow */
+                run_failing(call, SIZE_MAX, totals);
     printf("# failed in turn: %zu mmap, %zu mremap, %zu munmap, %zu madvise\n", totals[MMAP],
            totals[MREMAP], totals[MUNMAP], totals[MADVISE]);
     assert_true(totals[MMAP] && (totals[MUNMAP] || sysconf(_SC_PAGESIZE) >= 16384) &&

@@ -76,13 +76,18 @@ static size_t cached(void) {
     return stats.cached_bytes;
 }
 
-/* Use every cached size heavily, so that each bin is as large and as full as it gets. That
- * starts again if a round of aging came in between. */
+/* Use every cached size heavily, so that each bin is as large and as full as it gets. Aging is put
+ * off meanwhile, and the filling starts again if a long stall has let it in. */
 static void fill_cache(size_t least) {
-    while (cached() < least)
-        for (size_t size = 16; size <= TM_MID_MAX; size += size / 12 + 16)
-            for (int round = 0; round < 30; round++)
+    ordinary_calls(1);
+    while (cached() < least) {
+        for (size_t size = 16; size <= TM_MID_MAX; size += size / 12 + 16) {
+            for (int round = 0; round < 12; round++) {
+                tm_self.cache->aged_at = tm_os_now_ms();
                 dismiss(gather(size, 64 * KIB / size + 4));
+            }
+        }
+    }
 }
 
 static void *fill_cache_and_sleep(void *unused) {

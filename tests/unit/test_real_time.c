@@ -40,7 +40,7 @@ static void *fill_and_free(void *unused) {
 
 static void what_one_thread_frees_serves_the_next(void) {
     reserve_strictly(32 * MIB);
-    for (fill_size = 240; fill_size < 256 * KIB; fill_size *= 4) {
+    for (fill_size = UNDER_TSAN ? 61440 : 240; fill_size < 256 * KIB; fill_size *= 4) {
         fill_and_free(NULL);
         join_thread(start_thread(fill_and_free, NULL));
     }
