@@ -15,6 +15,12 @@ static tm_pool *fresh_pool(size_t bytes) {
     return pool;
 }
 
+/* A tag is hidden from a memory checker. */
+static size_t size_in_tag(const char *block) {
+    tm_annotate_show(block - WORD, WORD);
+    return tm_block_size(block);
+}
+
 static void a_block_costs_one_word_and_rounding(void **state) {
     (void)state;
     tm_pool *pool = fresh_pool(sizeof memory);
@@ -40,7 +46,7 @@ static void a_free_merges_on_both_sides(void **state) {
     assert_int_equal(pool_stats(pool).free_blocks, 3);
     tm_pool_free(pool, blocks[1]);
     assert_int_equal(pool_stats(pool).free_blocks, 2);
-    assert_int_equal(tm_block_size(blocks[0]), 3 * 256);
+    assert_int_equal(size_in_tag(blocks[0]), 3 * 256);
     tm_pool_free(pool, blocks[3]);
     assert_int_equal(pool_stats(pool).largest_free, whole);
 }
@@ -67,7 +73,7 @@ static void realloc_stays_in_place_while_it_can(void **state) {
     assert_ptr_equal(tm_pool_realloc(pool, block, 1024 - WORD), block);
     assert_int_equal(pool_stats(pool).free_blocks, 1);
     assert_ptr_equal(tm_pool_realloc(pool, block, 64 - WORD), block);
-    assert_int_equal(tm_block_size(block + 64), 1024 - 64);
+    assert_int_equal(size_in_tag(block + 64), 1024 - 64);
     assert_null(tm_pool_realloc(pool, block, sizeof memory));
     assert_ptr_equal(tm_pool_realloc(pool, block, 1025 - WORD), fence + 64);
     assert_string_equal(fence + 64, "kept");
