@@ -189,13 +189,6 @@ char *tm_tlsf_split(char *block, size_t size) {
     return block + size;
 }
 
-size_t tm_tlsf_largest(const struct tm_tlsf *tlsf) {
-    if (!tlsf->filled)
-        return 0;
-    const struct tm_tlsf_row *row = &tlsf->rows[tm_log2(tlsf->filled)];
-    return tm_block_size(row->heads[tm_log2(row->filled)]);
-}
-
 bool tm_tlsf_verify_run(struct tm_run run, struct tm_tlsf_tally *tally) {
     size_t expected = 0; /* the TM_TAG_PREVIOUS_FREE that the block at hand should have */
     for (char *block = run.first; block != run.sentinel; block += tm_block_size(block)) {

@@ -73,9 +73,6 @@ void tm_tlsf_grow(struct tm_tlsf *tlsf, char *block, size_t size);
  * would be too small for a block. */
 char *tm_tlsf_split(char *block, size_t size);
 
-/* The size of a free block that is within a 32nd of the largest, or 0. */
-size_t tm_tlsf_largest(const struct tm_tlsf *tlsf);
-
 /* Checking comes in two parts: each run adds its free blocks to a tally, and then the lists must
  * hold exactly those. holds() says whether a pointer passes tm_run_holds() for one of the runs. */
 struct tm_tlsf_tally {
