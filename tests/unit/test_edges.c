@@ -14,6 +14,7 @@
 #include "tmmalloc/pool.h"
 #include "tmmalloc/queue.h"
 #include "tmmalloc/rc.h"
+#include "tmmalloc/region.h"
 #include "tmmalloc/stats.h"
 
 /* The pool ------------------------------------------------------------------------------------- */
@@ -275,6 +276,79 @@ static void an_ending_thread_loses_its_budget(void) {
     assert_int_equal(budget, 0);
 }
 
+/* Refusals ------------------------------------------------------------------------------------- */
+
+static void bad_options_are_refused_through_the_public_call(void) {
+    int saved = capture_begin();
+    assert_true(tm_option_set("leaks", "on") == -1 && errno == EINVAL);
+    assert_contains(capture_end(saved), "only read at start-up");
+    assert_false(tm_option(leaks));
+}
+
+static void trimming_no_heap_trims_the_process(void) {
+    tm_free(tm_malloc(MIB));
+    assert_true(tm_heap_trim(NULL) > MIB / 2);
+}
+
+static void limit_no_heap(void *heap) { tm_heap_set_limit(heap, MIB); }
+
+static void push_without_a_destructor(void *node) { tm_queue_push(tm_queue_create(), node, NULL); }
+
+static void rewind_forward(void *region) {
+    tm_region_mark before = tm_region_get_mark(region);
+    assert_true(tm_region_add_cleanup(region, tm_free, NULL));
+    tm_region_mark after = tm_region_get_mark(region);
+    tm_region_rewind(region, before);
+    tm_region_rewind(region, after);
+}
+
+static void make_immortal(void *object) { tm_rc_make_immortal(object); }
+
+static void share(void *object) { (void)!tm_rc_share(object); }
+
+static void release_with_close(void *close) {
+    static tm_rc_type type = {.name = "dying", .size = 8};
+    type.close = (void (*)(void *))close;
+    tm_rc_release(tm_rc_new(&type));
+}
+
+static void refer_weakly(void *object) { (void)!tm_rc_weak_new(object); }
+
+static void rare_misuse_is_named(void) {
+    static tm_queue_node node;
+    assert_aborts(limit_no_heap, NULL, "needs a separate heap");
+    assert_aborts(push_without_a_destructor, &node, "the destructor of queue node");
+    assert_aborts(rewind_forward, tm_region_create(), "rewound past this mark");
+    assert_aborts(release_with_close, (void *)make_immortal, "close kept a reference");
+    assert_aborts(release_with_close, (void *)share, "sharing after the count reached zero");
+    assert_aborts(refer_weakly, memory + 64, "not a counted object");
+}
+
+static void allocate_in_pool(void *pool) { (void)!tm_pool_alloc(pool, 100); }
+
+static void a_free_blocks_tag_is_checked_before_it_is_used(void) {
+    tm_pool *pool = new_pool();
+    char *block = tm_pool_alloc(pool, 100);
+    memset(block + tm_block_usable(block), 'A', TM_TAG_BYTES);
+    assert_aborts(allocate_in_pool, pool, "smashed boundary tag");
+}
+
+static void a_background_thread_that_cannot_start_is_reported(void) {
+    skip_if(UNDER_TSAN || UNDER_ASAN, "a sanitizer needs address space");
+    ordinary_calls(1);
+    struct rlimit usual;
+    getrlimit(RLIMIT_AS, &usual);
+    int saved = capture_begin();
+    setrlimit(RLIMIT_AS, &(struct rlimit){MIB, usual.rlim_max});
+    bool limited = !tm_os_map(MIB, 1, 0, false);
+    int result = tm_option_set("background", "on");
+    setrlimit(RLIMIT_AS, &usual);
+    const char *errors = capture_end(saved);
+    skip_if(!limited, "RLIMIT_AS has no effect here");
+    assert_int_equal(result, -1);
+    assert_contains(errors, "cannot start the background thread");
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         ISOLATED(a_footer_that_leads_out_of_the_pool_is_not_followed),
@@ -299,6 +373,11 @@ int main(void) {
         ISOLATED(alignment_holds_for_a_size_that_is_no_multiple_of_it),
         ISOLATED(a_close_in_a_cycle_may_refer_to_its_object_for_a_moment),
         ISOLATED(an_ending_thread_loses_its_budget),
+        ISOLATED(bad_options_are_refused_through_the_public_call),
+        ISOLATED(trimming_no_heap_trims_the_process),
+        ISOLATED(rare_misuse_is_named),
+        ISOLATED(a_free_blocks_tag_is_checked_before_it_is_used),
+        ISOLATED(a_background_thread_that_cannot_start_is_reported),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
