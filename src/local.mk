@@ -12,3 +12,6 @@ core_sources += src/heap/classes.c src/heap/map.c src/heap/handoff.c src/heap/st
 	src/heap/huge.c src/heap/arena.c src/heap/purge.c src/heap/heap.c src/heap/cache.c \
 	src/heap/hooks.c src/heap/reserve.c src/heap/start.c src/heap/thread.c src/heap/chores.c \
 	src/heap/alloc.c src/heap/malloc.c src/heap/control.c
+
+# Seldom used, and so linked after the heap, whose code then lies in fewer pages.
+core_sources += src/os/file.c src/os/proc.c src/os/daemon.c

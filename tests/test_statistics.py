@@ -49,9 +49,11 @@ def test_processes_can_share_a_file(program, run, tmp_path):
     assert [str(line["pid"]) for line in records(tmp_path / "stats")] == pids[::-1]
 
 
-def test_the_writing_thread_keeps_no_process_alive(program, run, tmp_path):
-    env = {"TMMALLOC_STATS_FILE": tmp_path / "stats", "TMMALLOC_STATS_INTERVAL": "5ms"}
-    run(program, "the_main_thread_ends_alone", env=env)
+@pytest.mark.parametrize("interval, background", [("5ms", 0), ("never", 1), ("5ms", 1)])
+def test_our_threads_keep_no_process_alive(interval, background, program, run, tmp_path):
+    env = {"TMMALLOC_STATS_FILE": tmp_path / "stats", "TMMALLOC_STATS_INTERVAL": interval,
+           "TMMALLOC_BACKGROUND": background}
+    run(program, "the_main_thread_ends_alone", env=env, timeout=60)
     assert records(tmp_path / "stats")
 
 

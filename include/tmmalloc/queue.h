@@ -60,7 +60,8 @@ TM_API bool tm_queue_drain(tm_queue *queue, size_t steps);
 TM_API size_t tm_queue_backlog(const tm_queue *queue);
 
 /* Start a thread that drains the queue until it is destroyed. A push wakes nobody, so the thread
- * looks for work every period_ms. The child of a fork has no worker, and may start one. Returns 0.
+ * looks for work every period_ms. Like any thread, it keeps the process alive after main() calls
+ * pthread_exit(). The child of a fork has no worker, and may start one. Returns 0.
  *
  * Errors: -1 with errno set to EINVAL (period_ms is 0), EBUSY (it has a worker), or as
  *         pthread_create() says. A NULL queue stops the program.

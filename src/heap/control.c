@@ -7,6 +7,7 @@
 #include "heap/start.h"
 #include "heap/thread.h"
 #include "options/options.h"
+#include "os/daemon.h"
 #include "os/text.h"
 #include "tmmalloc.h"
 
@@ -15,8 +16,8 @@
 static atomic_flag has_background = ATOMIC_FLAG_INIT; /* relaxed: it guards no data */
 
 /* The thread stays when the option is turned off, and then only sleeps. */
-static void *do_chores_for_ever(void *unused) {
-    for (;;) {
+static void *do_chores(void *unused) {
+    while (tm_daemon_goes_on()) {
         /* Each step without work has passed at least one arena. */
         for (unsigned quiet = 0;
              tm_option(background) && quiet < tm_heap_arena_count(&tm_process_heap);)
@@ -31,7 +32,7 @@ static int start_background_if_asked(void) {
     if (!tm_option(background) ||
         atomic_flag_test_and_set_explicit(&has_background, memory_order_relaxed))
         return 0;
-    int error = tm_os_spawn(do_chores_for_ever, NULL);
+    int error = tm_daemon_spawn(do_chores);
     if (error) {
         atomic_flag_clear_explicit(&has_background, memory_order_relaxed);
         tm_warn("cannot start the background thread (errno %d): raise ulimit -u or -v", error);
@@ -42,6 +43,7 @@ static int start_background_if_asked(void) {
 static void after_fork_in_child(void) {
     atomic_fetch_add_explicit(&tm_generation, 1, memory_order_relaxed);
     tm_thread_after_fork();
+    tm_daemon_forget_all();
     atomic_flag_clear_explicit(&has_background, memory_order_relaxed);
     start_background_if_asked();
     tm_hooks_run(TM_EVENT_FORK_CHILD);

@@ -2,9 +2,9 @@
 
 pkginclude_HEADERS += include/tmmalloc/inspect.h include/tmmalloc/stats.h
 core_sources += src/heap/walk.c src/heap/verify.c src/inspect/inspect.c
-core_sources += src/os/file.c src/inspect/out.c src/inspect/figures.c src/inspect/print.c \
+core_sources += src/inspect/out.c src/inspect/figures.c src/inspect/print.c \
 	src/inspect/session.c
-core_sources += src/os/proc.c src/inspect/vector.c src/inspect/stacks.c src/inspect/symbols.c \
+core_sources += src/inspect/vector.c src/inspect/stacks.c src/inspect/symbols.c \
 	src/inspect/watcher.c src/inspect/profile.c src/inspect/check.c src/inspect/leaks.c
 unit_tests += tests/unit/test_walk
 EXTRA_DIST += docs/report.png

@@ -9,6 +9,7 @@
 #include "inspect/leaks.h"
 #include "inspect/profile.h"
 #include "options/options.h"
+#include "os/daemon.h"
 #include "os/file.h"
 #include "os/proc.h"
 #include "os/text.h"
@@ -108,11 +109,10 @@ static size_t profile_period(void) {
                                                              : TM_NEVER;
 }
 
-/* It ends after the program's last thread, since a process lasts as long as any thread does. */
 static TM_COLD void *write_at_intervals(void *unused) {
     size_t to_stats = stats_period() == TM_NEVER ? TM_NEVER : 0, to_profile = profile_period();
     tm_watcher_pause(true);
-    while (!tm_proc_is_last_thread()) {
+    while (tm_daemon_goes_on()) {
         size_t pause = tm_min(tm_min(to_stats, to_profile), LONGEST_SLEEP_MS);
         tm_os_sleep_ms(pause);
         pthread_mutex_lock(&writing);
@@ -132,7 +132,7 @@ static TM_COLD void *write_at_intervals(void *unused) {
 static void start_intervals(void) {
     int error = tm_min(stats_period(), profile_period()) == TM_NEVER
                     ? 0
-                    : tm_os_spawn(write_at_intervals, NULL);
+                    : tm_daemon_spawn(write_at_intervals);
     if (error)
         tm_warn(
             "cannot start the thread that writes at intervals (errno %d): raise ulimit -u or -v",

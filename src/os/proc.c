@@ -47,14 +47,22 @@ static bool each_line(const char *path, void (*visit)(char *line, void *context)
     return got == 0;
 }
 
-/* The count of threads includes a main thread that has ended. */
-static void count_signs_of_last(char *line, void *signs) {
-    *(int *)signs += strncmp(line, "State:\tZ", 8) == 0 || strcmp(line, "Threads:\t2") == 0;
+struct status {
+    bool main_has_ended;
+    size_t threads; /* with the main thread, even then */
+};
+
+static void parse_status(char *line, void *context) {
+    struct status *status = context;
+    status->main_has_ended |= strncmp(line, "State:\tZ", 8) == 0;
+    if (strncmp(line, "Threads:", 8) == 0)
+        status->threads = strtoul(line + 8, NULL, 10);
 }
 
-bool tm_proc_is_last_thread(void) {
-    int signs = 0;
-    return each_line("/proc/self/status", count_signs_of_last, &signs) && signs == 2;
+size_t tm_proc_threads_after_main(void) {
+    struct status status = {0};
+    each_line("/proc/self/status", parse_status, &status);
+    return status.main_has_ended && status.threads ? status.threads - 1 : 0;
 }
 
 struct mapping_visitor {

@@ -43,7 +43,7 @@ TM_COLD void tm_proc_resume(void);
 
 bool tm_proc_is_main_thread(void);
 
-/* Whether the main thread and all the others but the caller have ended. */
-TM_COLD bool tm_proc_is_last_thread(void);
+/* How many threads are left once the main thread has ended. 0 before that, and without /proc. */
+TM_COLD size_t tm_proc_threads_after_main(void);
 
 #endif

@@ -54,7 +54,7 @@ void run_model(std::pmr::memory_resource &resource) {
         }
     }
     assert(is_aligned(std::pmr::vector<wide>(3, &resource).data()));
-    assert(throws<std::bad_alloc>([&] { (void)!resource.allocate(PTRDIFF_MAX); }));
+    assert(throws<std::bad_alloc>([&] { std::ignore = resource.allocate(PTRDIFF_MAX); }));
 }
 
 void resources() {
