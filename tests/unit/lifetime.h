@@ -83,7 +83,7 @@ static inline int run_in_child(bool (*body)(void *), void *argument, const char 
 #ifdef TM_ASAN
 #define assert_hidden(address) assert_true(__asan_address_is_poisoned(address))
 
-static inline bool write_byte(void *address) { return *(volatile char *)address = 1; }
+static inline bool write_byte(void *address) { return (*(volatile char *)address = 1) != 0; }
 
 static inline void assert_write_is_reported(void *address) {
     const char *errors;

@@ -396,7 +396,8 @@ static void the_map_fails_if_buckets_are_freed_at_once(void **state) {
     free_at_once = false;
     assert_int_not_equal(status, 0);
 #if defined(TM_ASAN)
-    assert_contains(errors, "AddressSanitizer: use-after-poison");
+    /* Its name for the fault depends on whether the block is in use again by the time it looks. */
+    assert_contains(errors, "ERROR: AddressSanitizer: ");
 #elif defined(__SANITIZE_THREAD__)
     assert_contains(errors, "ThreadSanitizer: data race");
 #else
