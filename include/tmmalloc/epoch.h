@@ -15,8 +15,8 @@ TM_BEGIN_DECLS
 /* Begin and end a read section. Sections nest, and end with their thread at the latest.
  *
  * Errors: a leave without an enter stops the program. Entering cannot fail.
- * Cost:   wait-free: a few inline instructions, and a call when nested. A thread's first section
- *         may allocate and enter the kernel. Without membarrier(2), each costs a memory fence. */
+ * Cost:   wait-free: a few inline instructions. A thread's first section may allocate and enter the
+ *         kernel. Without membarrier(2), each costs a call and a memory fence. */
 static inline void tm_epoch_enter(void);
 static inline void tm_epoch_leave(void);
 
@@ -69,9 +69,13 @@ TM_API void tm_epoch_get_stats(tm_epoch_stats *stats, size_t stats_size);
 /* What follows is for the inline functions only. ------------------------------------------------
  */
 
-/* The calling thread's word. From 0 it may enter by storing the clock's value, which is odd, and
- * from an odd value it may leave by storing 0. Any other case is for the library. */
-extern TM_API __thread uintptr_t *tm_epoch_word __attribute__((tls_model("initial-exec")));
+/* From a word of 0 the calling thread may enter by storing the clock's value, which is odd. While
+ * the word is odd it counts further sections in nested, and leaves the last by storing 0. Any other
+ * case is for the library. */
+extern TM_API __thread struct tm_epoch_reader {
+    uintptr_t *word;
+    size_t nested;
+} tm_epoch_self __attribute__((tls_model("initial-exec")));
 
 extern TM_API struct tm_epoch_time {
     uintptr_t now __attribute__((aligned(64))); /* has a cache line to itself */
@@ -83,18 +87,22 @@ TM_API void tm_epoch_leave_slowly(void);
 /* The stores pair with the collector's load of the word, and the load with its store to the clock.
  * Its membarrier(2) makes the compiler's fence a full one. */
 static inline void tm_epoch_enter(void) {
-    uintptr_t *word = tm_epoch_word;
-    if (__builtin_expect(__atomic_load_n(word, __ATOMIC_RELAXED) != 0, 0))
-        tm_epoch_enter_slowly();
-    else
+    uintptr_t *word = tm_epoch_self.word, began = __atomic_load_n(word, __ATOMIC_RELAXED);
+    if (__builtin_expect(began == 0, 1))
         __atomic_store_n(word, __atomic_load_n(&tm_epoch_clock.now, __ATOMIC_ACQUIRE),
                          __ATOMIC_RELEASE);
+    else if (__builtin_expect((began & 1) != 0, 1))
+        tm_epoch_self.nested++;
+    else
+        tm_epoch_enter_slowly();
     __atomic_signal_fence(__ATOMIC_SEQ_CST);
 }
 
 static inline void tm_epoch_leave(void) {
-    uintptr_t *word = tm_epoch_word;
-    if (__builtin_expect((__atomic_load_n(word, __ATOMIC_RELAXED) & 1) != 0, 1))
+    uintptr_t *word = tm_epoch_self.word;
+    if (__builtin_expect(tm_epoch_self.nested != 0, 0))
+        tm_epoch_self.nested--;
+    else if (__builtin_expect((__atomic_load_n(word, __ATOMIC_RELAXED) & 1) != 0, 1))
         __atomic_store_n(word, 0, __ATOMIC_RELEASE);
     else
         tm_epoch_leave_slowly();

@@ -1,7 +1,7 @@
 /* readers.c: the read sections behind tmmalloc/epoch.h, and waiting them out.
  *
  * A reader's word is an attachment of its thread's cache, where any thread can find it. It holds 0
- * outside a section, and inside one the epoch at which that began, above two tag bits.
+ * outside a section, and inside one the clock's value when that began.
  *
  * The collector has a barrier run in every thread, moves the clock on, and then reads the words.
  * A reader that it finds outside, or in the new epoch, makes its next access after that barrier,
@@ -14,18 +14,17 @@
 #include "os/barrier.h"
 #include "os/text.h"
 
-/* Tags: the inline leave may end this section, or it must call. */
-enum { INLINE = 1, CALL = 2, TAGS = INLINE | CALL, TICK = 4 };
+enum { TICK = 2 }; /* the clock stays odd */
 
-/* Never written. A thread that points here makes both calls. */
-static uintptr_t always_call = CALL;
+/* Never written, and neither 0 nor odd. A thread that points here makes both calls. */
+static uintptr_t always_call = 2;
 
-TM_THREAD_LOCAL uintptr_t *tm_epoch_word = &always_call;
-struct tm_epoch_time tm_epoch_clock = {INLINE};
+TM_THREAD_LOCAL struct tm_epoch_reader tm_epoch_self = {.word = &always_call};
+struct tm_epoch_time tm_epoch_clock = {1};
 
 static TM_THREAD_LOCAL struct {
     uintptr_t *word; /* NULL without a cache */
-    unsigned depth;  /* of the sections that the inline leave may not end */
+    unsigned depth;  /* of the sections of a thread that makes both calls */
     bool exited;
 } self;
 
@@ -54,21 +53,16 @@ static void enrol(void) {
     self.word = word_in(cache);
     store(self.word, 0); /* an earlier owner may have ended in a section, unheard */
     if (tm_os_has_barrier())
-        tm_epoch_word = self.word;
+        tm_epoch_self.word = self.word;
 }
 
 void tm_epoch_enter_slowly(void) {
     if (!self.word && !self.depth)
         enrol();
-    uintptr_t word = self.word ? load(self.word) : 0;
-    if (word & INLINE) { /* nesting in a section that began inline */
-        store(self.word, word ^ TAGS);
-        self.depth = 1;
-    }
-    if (self.depth++)
+    if (tm_epoch_self.word == &always_call && self.depth++)
         return;
     if (self.word)
-        store(self.word, load(&tm_epoch_clock.now) ^ TAGS);
+        store(self.word, load(&tm_epoch_clock.now));
     else
         atomic_fetch_add_explicit(&unlisted, 1, memory_order_release);
     __sync_synchronize(); /* pairs with the fence in tm_os_barrier() */
@@ -91,9 +85,7 @@ void tm_epoch_leave_slowly(void) {
         tm_fatal("tm_epoch_leave() without tm_epoch_enter()");
 }
 
-static bool is_earlier(uintptr_t word) {
-    return word && (word | TAGS) != (load(&tm_epoch_clock.now) | TAGS);
-}
+static bool is_earlier(uintptr_t word) { return word && word != load(&tm_epoch_clock.now); }
 
 bool tm_grace_begin(struct tm_grace *grace) {
     static atomic_flag warned = ATOMIC_FLAG_INIT; /* relaxed: it guards no data */
@@ -143,7 +135,7 @@ static void on_thread_exit(void) {
         end_section();
     self.word = NULL;
     self.exited = true;
-    tm_epoch_word = &always_call;
+    tm_epoch_self = (struct tm_epoch_reader){.word = &always_call};
 }
 
 static void forget_vanished_readers(void) {

@@ -44,15 +44,17 @@ static size_t readers(void) {
 }
 
 static void reader_enters_by_storing_the_clock(void) {
-    assert(*tm_epoch_word != 0);
+    assert(*tm_epoch_self.word != 0);
     tm_epoch_enter_slowly();
     tm_epoch_leave();
-    if (*tm_epoch_word != 0)
+    if (*tm_epoch_self.word != 0)
         return; /* no membarrier(2) here, so every section goes to the library */
     assert(tm_epoch_clock.now & 1);
-    *tm_epoch_word = tm_epoch_clock.now;
+    *tm_epoch_self.word = tm_epoch_clock.now;
+    tm_epoch_self.nested++;
+    tm_epoch_leave();
     assert(readers() == 1);
-    *tm_epoch_word = 0;
+    *tm_epoch_self.word = 0;
     assert(readers() == 0);
 }
 

@@ -11,16 +11,14 @@
  * BUG_NO_BARRIER breaks no_use_after_free: the collector misses a store that is still buffered.
  * BUG_NO_FENCE breaks no_use_after_free: the same, on a kernel without membarrier(2).
  * BUG_GATHERS_WHILE_WAITING breaks no_use_after_free: an entry joins a round that has begun.
- * BUG_INNER_LEAVE_ENDS breaks no_use_after_free: a nested section leaves the inline tag on.
+ * BUG_INNER_LEAVE_ENDS breaks no_use_after_free: a nested section is not counted.
  * BUG_IGNORES_UNLISTED breaks no_use_after_free: only readers with a word are waited for.
  * BUG_EXIT_KEEPS_SECTION breaks all_are_freed: a thread that ends in a section holds all back. */
 #include "parts/promise.pml"
 
-#define INLINE 1
-#define TAGS 3
-#define TICK 4
+#define TICK 2
 
-byte clock = INLINE, word, unlisted;
+byte clock = 1, word, unlisted;
 bool has_barrier;
 
 chan buffer = [4] of { byte };
@@ -49,40 +47,38 @@ proctype memory() {
     od
 }
 
+/* nested stands for both counts: the inline one, and the library's without membarrier(2). */
 inline enter() {
     if
-    :: has_barrier && !own_word -> now = clock; store(now)
-    :: else ->
+    :: own_word ->
 #ifndef BUG_INNER_LEAVE_ENDS
-       if
-       :: own_word & INLINE -> store(own_word ^ TAGS); depth = 1
-       :: else
-       fi;
+       nested++
+#else
+       skip
 #endif
-       depth++;
-       if
-       :: depth == 1 && !own_word ->
-          now = clock; store(now ^ TAGS);
+    :: else ->
+       now = clock; store(now); now = 0;
 #ifndef BUG_NO_FENCE
-          empty_buffer()
-#endif
+       if
+       :: !has_barrier -> empty_buffer()
        :: else
        fi
+#endif
     fi;
-    now = 0
+    skip
 }
 
 inline leave() {
     if
-    :: own_word & INLINE || depth == 1 -> depth = 0; store(0)
-    :: else -> depth--
+    :: nested -> nested--
+    :: else -> store(0)
     fi
 }
 
 #define look() atomic { keep(no_use_after_free, !(freed & 1 << block)); block = 0 }
 
 proctype reader() {
-    byte now, depth, block;
+    byte now, nested, block;
     enter(); block = current; look(); leave();
     enter(); block = current; enter(); leave(); look();
 #ifndef BUG_EXIT_KEEPS_SECTION
@@ -118,7 +114,7 @@ proctype collector() {
 #ifdef BUG_GATHERS_WHILE_WAITING
     :: phase == WAITING && incoming -> gather()
 #endif
-    :: phase == WAITING && (!word || (word | TAGS) == (clock | TAGS)) ->
+    :: phase == WAITING && (!word || word == clock) ->
 #ifndef BUG_IGNORES_UNLISTED
        !unlisted;
 #endif
