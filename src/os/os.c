@@ -141,19 +141,35 @@ static bool object_holds(const struct dl_phdr_info *object, uintptr_t address) {
     return false;
 }
 
+/* Linked statically, the library's variables lie among the program's, which may be vast or have
+ * guard pages. Ours are in two stretches, the initialised and the zeroed, each shorter than this.
+ */
+#define VARIABLES_SPAN TM_MIB
+
+static bool may_hold_our_variables(const char *page) {
+    static char initialised = 1;
+    return (uintptr_t)page - (uintptr_t)&initialised + VARIABLES_SPAN < 2 * VARIABLES_SPAN ||
+           (uintptr_t)page - (uintptr_t)&call_count + VARIABLES_SPAN < 2 * VARIABLES_SPAN;
+}
+
 __attribute__((no_sanitize("thread", "undefined"))) static int
 touch_object(struct dl_phdr_info *object, size_t size, void *unused) {
     (void)size, (void)unused;
-    if (!object_holds(object, (uintptr_t)touch_object) && !object_holds(object, (uintptr_t)madvise))
+    bool ours = object_holds(object, (uintptr_t)touch_object);
+    if (!ours && !object_holds(object, (uintptr_t)madvise))
         return 0;
     for (size_t i = 0; i < object->dlpi_phnum; i++) {
         const ElfW(Phdr) *part = &object->dlpi_phdr[i];
         if (part->p_type != PT_LOAD || !(part->p_flags & PF_R))
             continue;
-        const char *start = (const char *)(object->dlpi_addr + part->p_vaddr);
-        for (const char *at = start; at < start + part->p_memsz;
-             at = tm_align_up(at + 1, tm_os.page_size))
-            (void)*(const volatile char *)at;
+        char *start = (char *)(object->dlpi_addr + part->p_vaddr), *end = start + part->p_memsz;
+        for (char *page = tm_align_down(start, tm_os.page_size); page < end;
+             page += tm_os.page_size) {
+            if (!ours || !(part->p_flags & PF_W))
+                (void)*(const volatile char *)page;
+            else if (may_hold_our_variables(page)) /* singly, so that a protected one stops none */
+                tm_os_populate(page, tm_os.page_size);
+        }
     }
     return 0;
 }

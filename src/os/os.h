@@ -34,7 +34,8 @@ void tm_os_populate(void *start, size_t bytes);
 /* Write to every page of a range without changing a byte, even while other threads use it. */
 void tm_os_touch(void *start, size_t bytes);
 
-/* Bring in the code and data pages of this library, of libc and of the clock. */
+/* Bring in the code and data pages of this library, of libc and of the clock. From Linux 5.14 on,
+ * that includes making this library's variables ready for writing. */
 void tm_os_touch_code(void);
 
 bool tm_os_lock(void *start, size_t bytes);

@@ -2,6 +2,7 @@
  * tests/test_real_time.py proves that it keeps the kernel out. */
 #include "heap_tools.h"
 
+#include "tmmalloc/epoch.h"
 #include "tmmalloc/stats.h"
 
 static tm_stats stats(void) {
@@ -183,6 +184,30 @@ static void a_reserve_of_none_is_no_reserve(void) {
     assert_int_equal(tm_stock_bytes(tm_heap_stock(&tm_process_heap)), 2 * MIB);
 }
 
+static long faults_on_writing(void *variable, size_t bytes) {
+    struct rusage before, after;
+    getrusage(RUSAGE_SELF, &before);
+    for (volatile char *at = variable; at < (char *)variable + bytes; at++)
+        *at = *at;
+    getrusage(RUSAGE_SELF, &after);
+    return after.ru_minflt - before.ru_minflt;
+}
+
+/* This program is linked statically, so both lie in one segment. */
+static void a_reserve_readies_the_librarys_variables_and_spares_the_programs(void) {
+    enum { POPULATE_WRITE = 23 };
+    static char vast[64 * MIB];
+    char *first = tm_align_up(vast, 64 * KIB);
+    skip_if(UNDER_ASAN || UNDER_TSAN || ON_GUEST_PLATFORM, "the tool takes faults of its own");
+    skip_if(madvise(first, 1, POPULATE_WRITE), "this needs Linux 5.14");
+    assert_int_equal(mprotect(first, 1, PROT_NONE), 0);
+    assert_int_equal(tm_reserve(MIB), 0);
+    assert_int_equal(resident_pages(vast + 2 * MIB, 60 * MIB), 0);
+    assert_true(faults_on_writing(vast + 32 * MIB, 1) > 0);
+    assert_int_equal(faults_on_writing((void *)tm_map_root, sizeof tm_map_root), 0);
+    assert_int_equal(faults_on_writing(&tm_epoch_clock, sizeof tm_epoch_clock), 0);
+}
+
 static void limit_locking(rlim_t bytes) {
     enum { NOBODY = 65534 };
     skip_if(UNDER_ASAN || UNDER_TSAN, "a sanitizer turns mlock into nothing");
@@ -215,6 +240,7 @@ int main(void) {
         ISOLATED(the_advised_reserve_serves_the_same_run),
         ISOLATED(a_refused_reserve_names_the_cause),
         ISOLATED(a_reserve_of_none_is_no_reserve),
+        ISOLATED(a_reserve_readies_the_librarys_variables_and_spares_the_programs),
         ISOLATED(a_reserve_can_be_locked),
         ISOLATED(a_reserve_that_cannot_be_locked_names_the_limit_and_serves),
     };
