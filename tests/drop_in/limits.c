@@ -244,23 +244,25 @@ CASE(trim_returns_pages_between_large_blocks) { trim_between_live_blocks(20000, 
 
 CASE(trim_returns_pages_between_small_blocks) { trim_between_live_blocks(128, 4096); }
 
-static pthread_barrier_t all_idle;
+static pthread_barrier_t one_idle;
 
 static _Noreturn void *allocate_and_idle(void *result) {
     *(void **)result = filled(100, 1);
-    pthread_barrier_wait(&all_idle);
+    pthread_barrier_wait(&one_idle);
     for (;;)
         pause();
 }
 
 /* With huge pages set to "always", each 2 MiB frame that is touched may become resident. Counting
- * the frames gives the answer for that setting under any setting. */
+ * the frames gives the answer for that setting under any setting. The threads start in turn, since
+ * one that finds every arena busy rightly makes another. */
 CASE(idle_threads_share_huge_pages) {
     void *blocks[128];
-    pthread_barrier_init(&all_idle, NULL, COUNT_OF(blocks) + 1);
-    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+    pthread_barrier_init(&one_idle, NULL, 2);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
         start_thread(allocate_and_idle, &blocks[i], STACK);
-    pthread_barrier_wait(&all_idle);
+        pthread_barrier_wait(&one_idle);
+    }
     size_t frames = 0;
     for (size_t i = 0; i < COUNT_OF(blocks); i++) {
         size_t first = 0;
