@@ -40,6 +40,13 @@ static void on_thread_exit(void *unused) {
 
 static void make_key(void) { has_key = pthread_key_create(&exit_key, on_thread_exit) == 0; }
 
+/* At load time at the latest: a thread's first call must neither wait for the key nor enter the
+ * kernel, and pthread_once() may do both. */
+__attribute__((constructor(101))) static void on_load(void) {
+    if (tm_start_if_bound())
+        pthread_once(&key_made, make_key);
+}
+
 void tm_thread_expect_exit(void) {
     pthread_once(&key_made, make_key);
     if (has_key)

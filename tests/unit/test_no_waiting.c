@@ -8,12 +8,20 @@
 enum { VICTIMS = 3, SIZE_BITS = 17 };
 
 static atomic_bool finished;
+static sem_t running; /* before that, a thread may hold one of libc's or a sanitizer's locks */
 
 static void *churn_until_finished(void *seed) {
     struct stream stream = seeded_stream((uintptr_t)seed, SIZE_MAX);
+    sem_post(&running);
     while (!atomic_load_explicit(&finished, memory_order_relaxed))
         churn(&stream, SIZE_BITS);
     return NULL;
+}
+
+static pthread_t start_victim(uintptr_t seed) {
+    pthread_t victim = start_thread(churn_until_finished, (void *)seed);
+    wait_for(&running);
+    return victim;
 }
 
 static void churn_a_while(struct stream *stream) {
@@ -49,7 +57,7 @@ static void with_stopped_victims(void (*meanwhile)(void), unsigned catches) {
     sigaction(SIGUSR1, &(struct sigaction){.sa_handler = stop_here}, NULL);
     pthread_t victims[VICTIMS];
     for (uintptr_t i = 0; i < VICTIMS; i++)
-        victims[i] = start_thread(churn_until_finished, (void *)i);
+        victims[i] = start_victim(i);
     for (unsigned caught = 0; caught < catches;) {
         usleep(200);
         for (size_t i = 0; i < VICTIMS; i++)
@@ -112,7 +120,7 @@ static void an_urgent_thread_never_waits_for_a_preempted_one(void) {
     CPU_SET(sched_getcpu(), &one);
     assert_int_equal(sched_setaffinity(0, sizeof one, &one), 0);
     assert_int_equal(tm_reserve(64 * MIB), 0);
-    pthread_t preempted = start_thread(churn_until_finished, NULL);
+    pthread_t preempted = start_victim(0);
     skip_if(pthread_setschedparam(pthread_self(), SCHED_FIFO,
                                   &(struct sched_param){.sched_priority = 1}),
             "SCHED_FIFO is not permitted");
@@ -130,12 +138,23 @@ static void an_urgent_thread_never_waits_for_a_preempted_one(void) {
     finish(&preempted, 1);
 }
 
+/* The lowest free key is dealt out, so a gap would show one that the call made. */
+static void the_first_call_has_no_key_left_to_make(void) {
+    pthread_key_t before, after;
+    assert_int_equal(pthread_key_create(&before, NULL), 0);
+    assert_non_null(tm_malloc(1));
+    assert_int_equal(pthread_key_create(&after, NULL), 0);
+    assert_int_equal(after, before + 1);
+}
+
 int main(void) {
+    sem_init(&running, 0, 0);
     const struct CMUnitTest tests[] = {
         ISOLATED(others_go_on_while_threads_are_stopped),
         ISOLATED(others_go_on_in_a_reserve),
         ISOLATED(a_child_goes_on_without_the_threads_that_it_lost),
         ISOLATED(an_urgent_thread_never_waits_for_a_preempted_one),
+        ISOLATED(the_first_call_has_no_key_left_to_make),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
