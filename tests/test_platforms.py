@@ -75,6 +75,7 @@ LEFT_OUT = [
     (EMULATED, """the_background_thread_survives_fork the_child_of_a_busy_parent_works
      the_thread_that_forked_may_end_first""",
      "qemu 7.2 aborts when the child of a process with threads starts one"),
+    (EMULATED, "an_urgent_thread_never_waits_for_a_preempted_one", "qemu's own locks wait"),
     ("i686", """others_go_on_while_threads_are_stopped others_go_on_in_a_reserve
      a_child_goes_on_without_the_threads_that_it_lost stopped_threads_block_nobody""",
      "after a signal handler, qemu-i386 7.2 gives a thread the newest thread's thread-local data"),

@@ -168,7 +168,7 @@ static void a_page_that_is_used_again_is_no_longer_old(void) {
 
 static void growth_starts_no_sweep_if_the_delay_is_never(void) {
     set_option("purge_delay", "never");
-    struct crowd crowd = gather(100 * KIB, 100);
+    struct crowd crowd = gather(400 * KIB, 32);
     thin_out(crowd, 2);
     for (int i = 0; i < 40; i++) {
         assert_non_null(tm_malloc(MIB));
@@ -328,7 +328,7 @@ static void allocate_in_pool(void *pool) { (void)!tm_pool_alloc(pool, 100); }
 
 static void a_free_blocks_tag_is_checked_before_it_is_used(void) {
     tm_pool *pool = new_pool();
-    char *block = tm_pool_alloc(pool, 100);
+    char *volatile block = tm_pool_alloc(pool, 100); /* or the compiler may drop the overflow */
     memset(block + tm_block_usable(block), 'A', TM_TAG_BYTES);
     assert_aborts(allocate_in_pool, pool, "smashed boundary tag");
 }

@@ -395,23 +395,33 @@ static void the_map_fails_if_buckets_are_freed_at_once(void **state) {
     int status = run_in_child(stress, state, &errors);
     free_at_once = false;
     assert_int_not_equal(status, 0);
-#if defined(TM_ASAN)
-    /* Its name for the fault depends on whether the block is in use again by the time it looks. */
-    assert_contains(errors, "ERROR: AddressSanitizer: ");
-#elif defined(__SANITIZE_THREAD__)
-    assert_contains(errors, "ThreadSanitizer: data race");
-#else
-    assert_contains(errors, "a bucket changed under its reader");
-#endif
+    /* AddressSanitizer sees nothing if the block is in use again by the time the reader looks. */
+    if (!strstr(errors, "ERROR: AddressSanitizer: ") &&
+        !strstr(errors, "ThreadSanitizer: data race"))
+        assert_contains(errors, "a bucket changed under its reader");
 }
 
 static bool collects_here(void *unused) { return (void)unused, collect_all(); }
 
+static atomic_bool forks_are_over;
+
+/* ThreadSanitizer takes a thread that had ended unjoined before the fork for the child's leak. */
+static void *work_and_stay(void *unused) {
+    work(unused);
+    while (!forks_are_over)
+        usleep(1000);
+    return unused;
+}
+
 static void a_fork_at_any_moment_leaves_a_child_that_collects(void **state) {
-    pthread_t threads[] = {start_thread(work, state), start_thread(work, state)};
-    const char *errors;
-    for (int i = 0; i < 20; i++)
-        assert_int_equal(run_in_child(collects_here, NULL, &errors), 0);
+    pthread_t threads[] = {start_thread(work_and_stay, state), start_thread(work_and_stay, state)};
+    for (int i = 0; i < 20; i++) {
+        const char *errors;
+        int status = run_in_child(collects_here, NULL, &errors);
+        assert_string_equal(errors, "");
+        assert_int_equal(status, 0);
+    }
+    forks_are_over = true;
     for (size_t i = 0; i < COUNT_OF(threads); i++)
         pthread_join(threads[i], NULL);
     assert_true(collect_all());
