@@ -53,8 +53,6 @@ __attribute__((constructor(101))) static void on_load(void) {
     if (!tm_start_if_bound())
         return;
     pthread_atfork(NULL, NULL, after_fork_in_child);
-    if (tm_heap_stock(&tm_process_heap))
-        tm_thread_cache(); /* a process's first enrolment enters the kernel */
     start_background_if_asked();
 }
 
