@@ -44,9 +44,14 @@ static inline void tm_object_pool_free(tm_object_pool *pool, void *object);
 /* What follows is for the inline functions only. ------------------------------------------------
  */
 
-/* The start of every pool. */
+enum { TM_OBJECT_POOL_LANES = 8 };
+
+/* The start of every pool: a stack of free objects, dealt over several lists in turn. With one
+ * list, each cache miss would wait for the one before. */
 struct tm_object_pool_list {
-    void *first;  /* a free object, which starts with the address of the next; or NULL */
+    /* A free object, which starts with the address of the next; or NULL. */
+    void *lanes[TM_OBJECT_POOL_LANES];
+    size_t top;   /* the lane of the object freed last */
     bool checked; /* every call goes to the library */
 };
 
@@ -55,22 +60,26 @@ TM_API void tm_object_pool_free_slowly(tm_object_pool *pool, void *object);
 
 static inline void *tm_object_pool_alloc(tm_object_pool *pool) {
     struct tm_object_pool_list *list = (struct tm_object_pool_list *)(void *)pool;
-    void *object = list->first;
+    size_t top = list->top;
+    void *object = list->lanes[top];
     if (!object)
         return tm_object_pool_alloc_slowly(pool);
-    memcpy(&list->first, object, sizeof list->first);
+    memcpy(&list->lanes[top], object, sizeof object);
+    list->top = (top - 1) % TM_OBJECT_POOL_LANES;
     return object;
 }
 
 static inline void tm_object_pool_free(tm_object_pool *pool, void *object) {
     struct tm_object_pool_list *list = (struct tm_object_pool_list *)(void *)pool;
-    void *first = list->first;
-    if (!object || object == first || list->checked) {
+    size_t top = list->top;
+    if (!object || object == list->lanes[top] || list->checked) {
         tm_object_pool_free_slowly(pool, object);
         return;
     }
-    memcpy(object, &first, sizeof first);
-    list->first = object;
+    top = (top + 1) % TM_OBJECT_POOL_LANES;
+    memcpy(object, &list->lanes[top], sizeof object);
+    list->lanes[top] = object;
+    list->top = top;
 }
 
 TM_END_DECLS

@@ -29,11 +29,13 @@ static void region_starts_with_its_room(void) {
     assert(room[0] == first + 32);
 }
 
-static void object_pool_starts_with_its_list(void) {
+static void object_pool_starts_with_its_lanes(void) {
     tm_object_pool *pool = tm_object_pool_create(NULL, 16, 16, 0);
-    void **object = tm_object_pool_alloc_slowly(pool), **first = (void **)pool;
-    *object = *first;
-    *first = object;
+    void **object = tm_object_pool_alloc_slowly(pool), **lanes = (void **)pool;
+    size_t *top = (size_t *)(lanes + 8);
+    *top = (*top + 1) % 8;
+    *object = lanes[*top];
+    lanes[*top] = object;
     assert(tm_object_pool_alloc(pool) == object);
 }
 
@@ -61,6 +63,6 @@ static void reader_enters_by_storing_the_clock(void) {
 int main(void) {
     count_is_8_bytes_before_the_object();
     region_starts_with_its_room();
-    object_pool_starts_with_its_list();
+    object_pool_starts_with_its_lanes();
     reader_enters_by_storing_the_clock();
 }
