@@ -79,6 +79,7 @@ def footprint(results: Results, colours: Colours) -> Any:
             axes.plot(*timeline[-1][:2], "o", color=colours[name], markersize=4)
         live = row[BASELINE][0]["live_mib"]
         axes.axhline(live, color="black", linestyle=":", linewidth=1, label="in use at the end")
+        axes.locator_params(axis="x", nbins=4)
         axes.grid(alpha=0.3)
     return figure
 
