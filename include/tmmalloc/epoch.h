@@ -71,7 +71,7 @@ TM_API void tm_epoch_get_stats(tm_epoch_stats *stats, size_t stats_size);
 
 /* From a word of 0 the calling thread may enter by storing the clock's value, which is odd. While
  * the word is odd it counts further sections in nested, and leaves the last by storing 0. Any other
- * case is for the library. */
+ * case is for the library, which counts in nested too. */
 extern TM_API __thread struct tm_epoch_reader {
     uintptr_t *word;
     size_t nested;

@@ -16,7 +16,7 @@
 
 enum { TICK = 2 }; /* the clock stays odd */
 
-/* Never written, and neither 0 nor odd. A thread that points here makes both calls. */
+/* Never written, and neither 0 nor odd. A thread that points here calls the library. */
 static uintptr_t always_call = 2;
 
 TM_THREAD_LOCAL struct tm_epoch_reader tm_epoch_self = {.word = &always_call};
@@ -24,7 +24,7 @@ struct tm_epoch_time tm_epoch_clock = {1};
 
 static TM_THREAD_LOCAL struct {
     uintptr_t *word; /* NULL without a cache */
-    unsigned depth;  /* of the sections of a thread that makes both calls */
+    bool inside;     /* a section that only tm_epoch_leave_slowly() can end */
     bool exited;
 } self;
 
@@ -57,10 +57,13 @@ static void enrol(void) {
 }
 
 void tm_epoch_enter_slowly(void) {
-    if (!self.word && !self.depth)
-        enrol();
-    if (tm_epoch_self.word == &always_call && self.depth++)
+    if (self.inside) {
+        tm_epoch_self.nested++;
         return;
+    }
+    if (!self.word)
+        enrol();
+    self.inside = tm_epoch_self.word == &always_call;
     if (self.word)
         store(self.word, load(&tm_epoch_clock.now));
     else
@@ -69,7 +72,7 @@ void tm_epoch_enter_slowly(void) {
 }
 
 static void end_section(void) {
-    self.depth = 0;
+    self.inside = false;
     if (self.word)
         store(self.word, 0);
     else
@@ -77,9 +80,7 @@ static void end_section(void) {
 }
 
 void tm_epoch_leave_slowly(void) {
-    if (self.depth > 1)
-        self.depth--;
-    else if (self.depth)
+    if (self.inside)
         end_section();
     else if (!self.exited) /* a late destructor may leave a section that the exit has ended */
         tm_fatal("tm_epoch_leave() without tm_epoch_enter()");
@@ -131,7 +132,7 @@ void tm_readers_count(tm_epoch_stats *stats) {
 
 /* The cache passes to another thread, so any later section of this one is unlisted. */
 static void on_thread_exit(void) {
-    if (self.word || self.depth)
+    if (self.word || self.inside)
         end_section();
     self.word = NULL;
     self.exited = true;
@@ -139,7 +140,7 @@ static void on_thread_exit(void) {
 }
 
 static void forget_vanished_readers(void) {
-    atomic_store_explicit(&unlisted, self.depth && !self.word, memory_order_relaxed);
+    atomic_store_explicit(&unlisted, self.inside && !self.word, memory_order_relaxed);
     unsigned index = 0;
     for (struct tm_cache *cache = NULL; (cache = tm_thread_next_cache(cache, &index));)
         if (word_in(cache) != self.word && load(word_in(cache)))

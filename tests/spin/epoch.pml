@@ -47,7 +47,6 @@ proctype memory() {
     od
 }
 
-/* nested stands for both counts: the inline one, and the library's without membarrier(2). */
 inline enter() {
     if
     :: own_word ->
