@@ -395,10 +395,13 @@ static void the_map_fails_if_buckets_are_freed_at_once(void **state) {
     int status = run_in_child(stress, state, &errors);
     free_at_once = false;
     assert_int_not_equal(status, 0);
+#if defined(__SANITIZE_THREAD__)
+    assert_contains(errors, "ThreadSanitizer: data race");
+#else
     /* AddressSanitizer sees nothing if the block is in use again by the time the reader looks. */
-    if (!strstr(errors, "ERROR: AddressSanitizer: ") &&
-        !strstr(errors, "ThreadSanitizer: data race"))
+    if (!strstr(errors, "ERROR: AddressSanitizer: "))
         assert_contains(errors, "a bucket changed under its reader");
+#endif
 }
 
 static bool collects_here(void *unused) { return (void)unused, collect_all(); }
