@@ -8,7 +8,7 @@
 # A default as a user would type it.
 function typed(kind, value,    parts) {
     if (kind == "SWITCH")
-        return value == "0" ? "off" : "on"
+        return value == "0" ? "off" : value == "TM_AUTO" ? "auto" : "on"
     if (kind == "TEXT")
         return "unset"
     if (value == "TM_NEVER")
@@ -20,11 +20,12 @@ function typed(kind, value,    parts) {
     return kind != "TIME" ? value : value % 1000 ? value "ms" : value / 1000 "s"
 }
 
-function add_option(entry,    fields, help, name, kind, initial, flag, notes) {
+function add_option(entry,    fields, help, name, kind, initial, flag, notes, words) {
     sub(/^TM_OPTION\(/, "", entry)
     split(entry, fields, /, */)
     name = fields[1]
     kind = fields[2]
+    words = sub(/_AUTO$/, "", kind) ? "on|off|auto" : "on|off"
     initial = typed(kind, fields[3])
     if (!match(entry, /(ANY_TIME|START_UP), *"/))
         fail("cannot read the option " name)
@@ -39,7 +40,7 @@ function add_option(entry,    fields, help, name, kind, initial, flag, notes) {
     flag = name
     gsub(/_/, "-", flag)
     expansion["@FLAGS@"] = expansion["@FLAGS@"] ".TP\n\\fB" escape("--" flag) "\\fP" \
-        (kind == "SWITCH" ? "[=on|off]" : "=\\fI" kind "\\fP") "\n" prose(help)
+        (kind == "SWITCH" ? "[=" words "]" : "=\\fI" kind "\\fP") "\n" prose(help)
     expansion["@VARIABLES@"] = expansion["@VARIABLES@"] ".TP\n\\fBTMMALLOC_" toupper(name) \
         "\\fP=\\fI" kind "\\fP (default: " initial ")\n" prose(help notes)
     expansion["@TABLE@"] = expansion["@TABLE@"] "| `" name "` | " tolower(kind) " | " initial \

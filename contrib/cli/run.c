@@ -19,7 +19,13 @@ static const struct flag {
 #undef TM_OPTION
 };
 
-static bool is_switch(const struct flag *flag) { return strcmp(flag->kind, "SWITCH") == 0; }
+static bool is_switch(const struct flag *flag) { return strstr(flag->kind, "SWITCH") != NULL; }
+
+static const char *values_of(const struct flag *flag) {
+    if (!is_switch(flag))
+        return format("=%s", flag->kind);
+    return strstr(flag->kind, "AUTO") ? "[=on|off|auto]" : "[=on|off]";
+}
 
 static void print_help(void) {
     puts("Usage: " USAGE "\n\n"
@@ -30,8 +36,7 @@ static void print_help(void) {
         fputs("  --", stdout);
         for (const char *c = flag->name; *c; c++)
             putchar(*c == '_' ? '-' : *c);
-        printf("%s\n        %s\n", is_switch(flag) ? "[=on|off]" : format("=%s", flag->kind),
-               flag->help);
+        printf("%s\n        %s\n", values_of(flag), flag->help);
     }
 }
 

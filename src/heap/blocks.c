@@ -78,7 +78,7 @@ void *tm_block_alloc(struct tm_arena *arena, struct tm_request *request, enum tm
             fresh = tm_pages_longest_clean(segment, block, size);
         /* A larger block may never be touched. */
         else if (size <= TM_GRANULE && tm_read(&arena->committed) > POPULATE_ABOVE &&
-                 !tm_option(huge_pages))
+                 tm_option(huge_pages) != 1)
             tm_pages_populate(segment, block);
     }
     if (!tm_pages_use(segment, block, size))

@@ -45,7 +45,7 @@ static struct tm_span take_from_stock(struct tm_heap *heap, size_t least, size_t
 }
 
 static struct tm_span map_fresh(struct tm_heap *heap, size_t least, size_t wanted) {
-    size_t unit = tm_source_unit(), alignment = tm_option(huge_pages) ? TM_HUGE_PAGE : unit;
+    size_t unit = tm_source_unit(), alignment = tm_option(huge_pages) == 1 ? TM_HUGE_PAGE : unit;
     least = tm_round_up(least, unit);
     size_t bytes = tm_round_up(tm_max(least, wanted), alignment);
     char *start = tm_source_map(heap, bytes, alignment, 0);

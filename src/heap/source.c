@@ -73,7 +73,7 @@ char *tm_source_map(struct tm_heap *heap, size_t bytes, size_t alignment, size_t
     bool reserved = tm_heap_stock(heap) != NULL;
     if (heap->confined || (reserved && !tm_option(reserve_grow)))
         return NULL;
-    char *start = tm_os_map(bytes, alignment, lead, tm_option(huge_pages));
+    char *start = tm_os_map(bytes, alignment, lead, tm_option(huge_pages) == 1);
     if (!start)
         return NULL;
     if (!tm_map_prepare(start, bytes)) {

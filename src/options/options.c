@@ -13,7 +13,7 @@
 
 /* Users' text is cut to SHOWN bytes in a message, so that the explanation after it survives. */
 enum { TEXT_BYTES = 1024, SHOWN = 80 };
-enum kind { SWITCH, SIZE, TIME, NUMBER, TEXT };
+enum kind { SWITCH, SWITCH_AUTO, SIZE, TIME, NUMBER, TEXT };
 enum when { ANY_TIME, START_UP };
 
 static bool parse_text(const char *text, size_t *length) {
@@ -26,6 +26,7 @@ static const struct {
     const char *accepts;
 } kinds[] = {
     [SWITCH] = {tm_parse_switch, "1, on, true, yes, 0, off, false or no"},
+    [SWITCH_AUTO] = {tm_parse_switch_auto, "on, off or auto"},
     [SIZE] = {tm_parse_size, "a size such as 4096, 512M or 1.5GiB, or none"},
     [TIME] = {tm_parse_time, "a time such as 250ms or 2s, or never"},
     [NUMBER] = {tm_parse_number, "a whole number"},
@@ -34,6 +35,7 @@ static const struct {
 
 /* Only a TEXT option has a buffer, and it always starts empty. */
 #define BUFFER_SWITCH NULL
+#define BUFFER_SWITCH_AUTO NULL
 #define BUFFER_SIZE NULL
 #define BUFFER_TIME NULL
 #define BUFFER_NUMBER NULL

@@ -8,6 +8,7 @@
 #include <stdint.h>
 
 #define TM_NEVER SIZE_MAX
+#define TM_AUTO 2
 
 enum tm_option {
 #define TM_OPTION(name, kind, initial, when, help) TM_OPTION_##name,

@@ -21,6 +21,10 @@ static const struct word switches[] = {
     {{"0", "off", "false", "no"}, 0},
     {{""}, 0},
 };
+static const struct word automatic[] = {
+    {{"auto"}, TM_AUTO},
+    {{""}, 0},
+};
 static const struct word unlimited[] = {
     {{"never", "none"}, TM_NEVER},
     {{""}, 0},
@@ -111,6 +115,10 @@ static bool parse_quantity(const char *text, const struct word *units, size_t *v
 }
 
 bool tm_parse_switch(const char *text, size_t *value) { return parse_word(text, switches, value); }
+
+bool tm_parse_switch_auto(const char *text, size_t *value) {
+    return parse_word(text, automatic, value) || tm_parse_switch(text, value);
+}
 
 bool tm_parse_size(const char *text, size_t *value) {
     return parse_word(text, unlimited, value) || parse_quantity(text, size_units, value);

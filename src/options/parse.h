@@ -11,6 +11,9 @@
 /* 1, on, true or yes; 0, off, false or no. */
 bool tm_parse_switch(const char *text, size_t *value);
 
+/* The same, or auto for TM_AUTO. */
+bool tm_parse_switch_auto(const char *text, size_t *value);
+
 /* Bytes: 4096, 512M, 1g, 2GiB, 1.5G, 64 MB, never, none. Every unit is a power of 1024. */
 bool tm_parse_size(const char *text, size_t *value);
 

@@ -22,6 +22,9 @@ static void reads_what_people_type(void **state) {
         {tm_parse_switch, "Off", 0},
         {tm_parse_switch, "false", 0},
         {tm_parse_switch, "no", 0},
+        {tm_parse_switch_auto, "Auto", TM_AUTO},
+        {tm_parse_switch_auto, "on", 1},
+        {tm_parse_switch_auto, "0", 0},
         {tm_parse_size, "0", 0},
         {tm_parse_size, "010", 10},
         {tm_parse_size, "4096B", 4096},
@@ -70,6 +73,7 @@ static void refuses_nonsense(void **state) {
         assert_refused(tm_parse_number, nonsense[i]);
     }
     assert_refused(tm_parse_switch, "2");
+    assert_refused(tm_parse_switch, "auto");
     assert_refused(tm_parse_size, "2s");
     assert_refused(tm_parse_time, "2G");
     assert_refused(tm_parse_number, "2k");
