@@ -47,7 +47,7 @@ torture-packages: all
 installcheck-local:
 	'$(DESTDIR)$(bindir)/tmmalloc' run --stats true 2>&1 | grep '^tmmalloc: .*live'
 
-# Record the ABI that tests/test_abi.py holds the libraries to.
+# At a release: record the ABI that tests/test_abi.py holds later commits to.
 .PHONY: abi-baseline
 abi-baseline: libtmmalloc.la
 	$(srcdir)/tests/abi/describe .libs/libtmmalloc.so '$(abs_srcdir)/include' $(srcdir)/tests/abi
