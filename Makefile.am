@@ -12,7 +12,7 @@ noinst_PROGRAMS =
 check_PROGRAMS = $(unit_tests)
 EXTRA_PROGRAMS =
 include_HEADERS = include/tmmalloc.h
-pkginclude_HEADERS = include/tmmalloc/base.h
+pkginclude_HEADERS = include/tmmalloc/base.h include/tmmalloc/cxx.h
 EXTRA_DIST = LICENSE
 CLEANFILES = $(EXTRA_PROGRAMS)
 

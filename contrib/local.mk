@@ -20,6 +20,5 @@ dist_tools_DATA += contrib/tmmalloc_tools/records.py contrib/tmmalloc_tools/repo
 all-local:
 	@$(MKDIR_P) .libs && ln -sfn '$(abs_srcdir)/contrib/tmmalloc_tools' .libs/tmmalloc_tools
 
-# The C++ adapters, and the pool in firmware.
-pkginclude_HEADERS += contrib/include/tmmalloc/cxx.h
+# The pool in firmware.
 EXTRA_DIST += contrib/firmware/firmware.mk contrib/firmware/memory.ld contrib/firmware/startup.S

@@ -16,7 +16,7 @@ man/stamp: $(page_sources) configure.ac
 	        $(srcdir)/man/tmmalloc.$$section.in >man/man$$section/tmmalloc.$$section || exit; \
 	done
 	$(AM_V_at)for header in $(include_HEADERS) $(pkginclude_HEADERS); do \
-	    case $$header in */base.h | contrib/*) continue;; esac; \
+	    case $$header in */base.h | */cxx.h) continue;; esac; \
 	    $(MAKE_PAGES) -f $(srcdir)/man/header.awk -v folder=man/man3 $(srcdir)/$$header || exit; \
 	done
 	$(AM_V_at)touch $@

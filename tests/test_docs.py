@@ -29,6 +29,6 @@ def test_example_runs(language, code, output, tmp_path, compile_program, run):
     suffix, standard = LANGUAGES[language]
     source = tmp_path / f"example{suffix}"
     source.write_text(code)
-    program = compile_program(source, standard, "-Werror", f"-I{SOURCE_DIR}/contrib/include")
+    program = compile_program(source, standard, "-Werror")
     result = run(program, cwd=tmp_path)
     assert output is None or result.stdout == output

@@ -7,8 +7,8 @@ import pytest
 
 
 @pytest.mark.parametrize("check", ["resources", "allocator", "pointer"])
-def test_cxx_adapters(check, compile_program, run, source_dir):
-    flags = ["-std=c++17", "-O0", "-Werror", f"-I{source_dir}/contrib/include"]
+def test_cxx_adapters(check, compile_program, run):
+    flags = ["-std=c++17", "-O0", "-Werror"]
     run(compile_program("lifetime/adapters.cc", *flags, link=["tmmalloc_core"]), check)
 
 

@@ -102,9 +102,11 @@ def test_setuid_programs_ignore_options(compile_program, run, tmp_path):
     assert (result.stdout, result.stderr) == ("setuid granted\n", "")
 
 
-@pytest.mark.parametrize("compiler", ["gcc -xc -std=c11", "g++ -xc++ -std=c++11"])
+@pytest.mark.parametrize("compiler", ["gcc -xc -std=c11", "g++ -xc++ -std=c++11",
+                                      "g++ -xc++ -std=c++17"])
 def test_each_header_stands_alone(run, source_dir, compiler):
-    headers = sorted((source_dir / "include").rglob("*.h"))
+    headers = [header for header in sorted((source_dir / "include").rglob("*.h"))
+               if (header.name == "cxx.h") == compiler.endswith("c++17")]
     assert headers
     for header in headers:
         run(*compiler.split(), "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-fsyntax-only",
