@@ -76,7 +76,7 @@ include preload/local.mk
 
 include contrib/local.mk
 
-include contrib/measure/local.mk
+include contrib/command/local.mk
 
 include man/local.mk
 

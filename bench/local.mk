@@ -30,6 +30,6 @@ BENCH_INTERPRETER = /usr/bin/python3
 bench-programs: all $(bench_rc_programs) $(bench_workloads) bench/micro/micro
 
 bench: bench-programs
-	@PYTHONPATH='$(abs_srcdir)/contrib' $(BENCH_INTERPRETER) -B $(srcdir)/bench/suite.py $(BENCH_FLAGS)
+	@PYTHONPATH='$(abs_srcdir)/contrib/command' $(BENCH_INTERPRETER) -B $(srcdir)/bench/suite.py $(BENCH_FLAGS)
 
 include bench/lifetime/local.mk

@@ -2,9 +2,9 @@
 # tarball. debian/ has the Debian packages.
 
 # What libtool links (see SHARED in Makefile.am). A shared library is one file and two links to it.
-linked = tmmalloc contrib/measure/stopwatch contrib/measure/calltimer.la libtmmalloc.la \
-	libtmmalloc_core.la
-helpers = contrib/measure/stopwatch contrib/measure/.libs/calltimer.so
+linked = tmmalloc contrib/command/measure/stopwatch contrib/command/measure/calltimer.la \
+	libtmmalloc.la libtmmalloc_core.la
+helpers = contrib/command/measure/stopwatch contrib/command/measure/.libs/calltimer.so
 
 install-exec-local: $(linked)
 	$(MKDIR_P) '$(DESTDIR)$(bindir)' '$(DESTDIR)$(pkglibdir)'

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "contrib"))
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "contrib/command"))
 from tmmalloc_tools import allocators, measure  # noqa: E402
 from tmmalloc_tools.compare import verdict  # noqa: E402
 

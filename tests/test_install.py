@@ -119,7 +119,7 @@ def test_the_command_compares(run, copy, tmp_path):
 
 def test_every_header_and_module_is_installed(copy):
     for source, installed in [("include", "include"),
-                              ("contrib/tmmalloc_tools", "share/tmmalloc/tmmalloc_tools")]:
+                              ("contrib/command/tmmalloc_tools", "share/tmmalloc/tmmalloc_tools")]:
         for file in (SOURCE_DIR / source).rglob("*.*"):
             if file.suffix != ".pyc":
                 twin = copy.prefix / installed / file.relative_to(SOURCE_DIR / source)

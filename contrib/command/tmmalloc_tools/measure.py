@@ -54,8 +54,8 @@ class Meter:
         folder = self.library.absolute().parent
         places = [
             folder / "tmmalloc",
-            folder.parent / "contrib/measure",
-            folder.parent / "contrib/measure/.libs",
+            folder.parent / "contrib/command/measure",
+            folder.parent / "contrib/command/measure/.libs",
         ]
         for place in places:  # as installed, then as built
             if (place / name).is_file():

@@ -3,7 +3,7 @@
 #include <libgen.h>
 #include <string.h>
 
-#include "cli.h"
+#include "command.h"
 
 /* The relative path from the absolute folder from to the absolute folder to. */
 static char *way_between(const char *from, const char *to) {

@@ -8,7 +8,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "cli.h"
+#include "command.h"
 
 /* The file that execvp() will choose, or NULL. */
 static const char *find_in_path(const char *program) {

@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "cli.h"
+#include "command.h"
 #include "options/options.h"
 
 #define USAGE "tmmalloc run [--OPTION[=VALUE]]... [--] PROGRAM [ARGS...]"

@@ -1,6 +1,6 @@
-/* cli.h: what the parts of the tmmalloc command share. It ends in exec, so it frees nothing. */
-#ifndef TM_CLI_H
-#define TM_CLI_H
+/* command.h: what the parts of the tmmalloc command share. It ends in exec, so it frees nothing. */
+#ifndef TM_COMMAND_H
+#define TM_COMMAND_H
 
 #include <stdlib.h>
 
