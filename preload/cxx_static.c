@@ -5,6 +5,12 @@
 tm_cxx_handler *get_new_handler(void) __asm__(TM_CXX_GET_NEW_HANDLER);
 _Noreturn void throw_bad_alloc(void) __asm__(TM_CXX_THROW_BAD_ALLOC);
 
-tm_cxx_handler *tm_cxx_new_handler(void) { return get_new_handler(); }
+tm_cxx_handler *tm_cxx_new_handler(const void *caller) {
+    (void)caller;
+    return get_new_handler();
+}
 
-void tm_cxx_throw_bad_alloc(void) { throw_bad_alloc(); }
+void tm_cxx_throw_bad_alloc(const void *caller) {
+    (void)caller;
+    throw_bad_alloc();
+}

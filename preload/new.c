@@ -25,13 +25,14 @@ enum { DEFAULT_ALIGNMENT = 16 };
 
 /* The first attempt has failed: let the new-handler make room for as long as there is one. */
 static TM_NOINLINE __attribute__((cold)) void *retry(size_t size, size_t alignment) {
-    for (tm_cxx_handler *handler; (handler = tm_cxx_new_handler());) {
+    const void *caller = __builtin_return_address(0); /* the operators jump here, if optimised */
+    for (tm_cxx_handler *handler; (handler = tm_cxx_new_handler(caller));) {
         handler();
         void *block = tm_aligned_alloc(alignment, size);
         if (block)
             return block;
     }
-    tm_cxx_throw_bad_alloc();
+    tm_cxx_throw_bad_alloc(caller);
 }
 
 static TM_NOINLINE void *new_slowly(size_t size) {
@@ -51,7 +52,7 @@ OPERATOR("_ZdlPv", void delete_object(void *block)) {
 
 OPERATOR("_Znw" SIZE ALIGN, void *new_aligned(size_t size, size_t alignment)) {
     if (!tm_is_power_of_two(alignment))
-        tm_cxx_throw_bad_alloc();
+        tm_cxx_throw_bad_alloc(__builtin_return_address(0));
     void *block = tm_aligned_alloc(alignment, size);
     return block ? block : retry(size, alignment);
 }

@@ -17,10 +17,11 @@ void tm_foreign_free(void *block);
 void *tm_foreign_realloc(void *block, size_t size);
 size_t tm_foreign_usable_size(void *block);
 
-/* cxx_shared.c or cxx_static.c: what a failed operator new needs from the C++ runtime. */
+/* cxx_shared.c or cxx_static.c: what a failed operator new needs from the C++ runtime. Where a
+ * process has several, caller is a hint: an address in the code that called new. */
 typedef void tm_cxx_handler(void);
-tm_cxx_handler *tm_cxx_new_handler(void);
-_Noreturn void tm_cxx_throw_bad_alloc(void);
+tm_cxx_handler *tm_cxx_new_handler(const void *caller);
+_Noreturn void tm_cxx_throw_bad_alloc(const void *caller);
 
 /* std::get_new_handler() and std::__throw_bad_alloc(), which libstdc++ and libc++ both export. */
 #define TM_CXX_GET_NEW_HANDLER "_ZSt15get_new_handlerv"

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import sys
 
 import pytest
 
@@ -85,6 +86,26 @@ def test_one_heap_when_preloaded_over_core(compile_program, run):
     (False, ["-Wl,--as-needed"]), (False, ["-static-libstdc++"]), (True, ["-static"])], ids=str)
 def test_cxx_operators_linked(compile_program, run, source, static, flags):
     run(compile_program(f"drop_in/{source}", "-std=c++17", *flags, static=static))
+
+
+LINKED_IN = ("-std=c++17", "-static-libstdc++", "-static-libgcc")
+
+
+@pytest.mark.parametrize("caught", ["std::bad_alloc", "std::exception"])
+@pytest.mark.parametrize("flags, static", [
+    ([], False), (["-no-pie", "-fno-pie"], False), (["-Wl,--gc-sections", "-s"], False), ([], True),
+], ids=str)
+def test_new_throws_with_the_runtime_linked_in(compile_program, run, caught, flags, static):
+    run(compile_program("drop_in/static_runtime.cc", *LINKED_IN, f"-DCAUGHT={caught}", *flags,
+                        static=static))
+
+
+def test_new_throws_in_plugins_that_each_have_a_runtime(compile_program, run):
+    plugins = [compile_program("drop_in/static_runtime.cc", *flags, "-shared", "-fPIC", link=())
+               for flags in (LINKED_IN, [*LINKED_IN, "-DCAUGHT=std::exception"], LINKED_IN[:1])]
+    run(sys.executable, "-c", "import ctypes, sys\n"
+        "for plugin in [*map(ctypes.CDLL, sys.argv[1:])]: plugin.fail_to_allocate()", *plugins,
+        preload=True)
 
 
 def test_cxx_operators_preloaded(compile_program, run):
