@@ -1,14 +1,16 @@
 /* foreign.c: blocks that this heap does not own.
  *
- * A plug-in opened with RTLD_DEEPBIND allocates from glibc's own malloc, and may leave the block
- * for the program to free. Such a block goes back to glibc. A pointer that cannot be glibc's stops
- * the program here, with a better message than a crash inside glibc would give. */
+ * Code that looked malloc up in libc itself, or a plug-in that deep_bind.c could not redirect,
+ * allocates from glibc, and may leave the block for the program to free. Such a block goes back to
+ * glibc. A pointer that cannot be glibc's stops the program here, with a better message than a
+ * crash inside glibc would give. */
 #include <dlfcn.h>
 #include <errno.h>
 #include <malloc.h>
 #include <stdatomic.h>
 #include <stdint.h>
 
+#include "deep_bind.h"
 #include "os/probe.h"
 #include "os/text.h"
 #include "preload.h"
@@ -22,7 +24,10 @@ static void *hidden(enum function function) {
     static void *_Atomic found[FUNCTION_COUNT];
     void *address = atomic_load_explicit(&found[function], memory_order_relaxed);
     if (!address) {
-        address = dlsym(RTLD_NEXT, names[function]);
+        /* In this order: from the moment that libc's symbol leads here, there is an original. */
+        void *next = dlsym(RTLD_NEXT, names[function]);
+        void *original = tm_deep_bind_original(names[function]);
+        address = original ? original : next;
         atomic_store_explicit(&found[function], address, memory_order_relaxed);
     }
     return address;

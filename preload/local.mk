@@ -2,7 +2,7 @@
 
 noinst_LTLIBRARIES += libmalloc.la libnew.la
 libmalloc_la_SOURCES = preload/malloc.c preload/foreign.c preload/info.c preload/tuning.c \
-	src/os/probe.c
+	preload/deep_bind.c preload/loaded.c src/os/probe.c
 libmalloc_la_CFLAGS = $(LIBRARY_CFLAGS)
 # A C++ exception passes through these frames.
 libnew_la_SOURCES = preload/new.c

@@ -4,8 +4,13 @@
 #include <malloc.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
+#ifdef __GLIBC__
+#include <gnu/libc-version.h>
+#endif
 
+#include "deep_bind.h"
 #include "heap/fast.h"
 #include "preload.h"
 #include "tmmalloc.h"
@@ -39,7 +44,12 @@ TM_API void free(void *block) {
         tm_preload_free(block);
 }
 
-TM_API void *calloc(size_t count, size_t size) { return tm_calloc(count, size); }
+TM_API void *calloc(size_t count, size_t size) {
+    const void *caller = __builtin_return_address(0);
+    if (TM_UNLIKELY(tm_deep_bind_watches(caller)))
+        return tm_deep_bind_calloc(count, size, caller);
+    return tm_calloc(count, size);
+}
 
 TM_API void *realloc(void *block, size_t size) {
     return is_foreign(block) ? tm_foreign_realloc(block, size) : tm_realloc(block, size);
@@ -78,14 +88,21 @@ TM_API void *memalign(size_t alignment, size_t size) {
     return allocate_roughly_aligned(alignment, size);
 }
 
-/* Until 2.38, glibc's aligned_alloc was memalign. Since then it refuses an odd alignment. */
+/* Until 2.38, glibc's aligned_alloc was memalign. Since then it refuses an odd alignment. A library
+ * built on an older one may run on either. */
+static bool rounds_odd_alignments(void) {
 #if defined __GLIBC__ && __GLIBC__ == 2 && __GLIBC_MINOR__ < 38
-#define ALIGNED_ALLOC allocate_roughly_aligned
+    return strverscmp(gnu_get_libc_version(), "2.38") < 0;
 #else
-#define ALIGNED_ALLOC tm_aligned_alloc
+    return false;
 #endif
+}
 
-TM_API void *aligned_alloc(size_t alignment, size_t size) { return ALIGNED_ALLOC(alignment, size); }
+TM_API void *aligned_alloc(size_t alignment, size_t size) {
+    if (TM_UNLIKELY(!tm_is_power_of_two(alignment)) && rounds_odd_alignments())
+        return allocate_roughly_aligned(alignment, size);
+    return tm_aligned_alloc(alignment, size);
+}
 
 TM_API int posix_memalign(void **result, size_t alignment, size_t size) {
     if (!tm_is_power_of_two(alignment) || alignment < sizeof(void *))

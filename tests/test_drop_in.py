@@ -45,7 +45,8 @@ def test_glibc_agrees(run_case, case):
 @pytest.mark.parametrize("case", names("CASE", "plugin_host.c"))
 def test_plugin(run_case, compile_program, case):
     plugin = compile_program(PROGRAMS / "plugin.cc", "-shared", "-fPIC", link=())
-    run_case("plugin_host.c", case, preload=True, env={"PLUGIN": plugin})
+    run_case("plugin_host.c", case, preload=True,
+             env={"PLUGIN": plugin, "TMMALLOC_DEEP_BIND": "off"})
 
 
 @pytest.mark.parametrize("entry", names("ENTRY", "first_call.c"))

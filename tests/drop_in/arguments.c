@@ -87,7 +87,7 @@ CASE(odd_alignments) {
     CHECK(!memalign(opaque(SIZE_MAX / 2 + 2), 8) && errno == EINVAL);
     CHECK(!memalign(opaque(SIZE_MAX / 2 + 1), 8) && errno == ENOMEM);
     void *block = aligned_alloc(opaque(48), 96);
-    CHECK(__GLIBC_PREREQ(2, 38) ? !block && errno == EINVAL : aligned(block, 64));
+    CHECK(runs_on_glibc_before("2.38") ? aligned(block, 64) : !block && errno == EINVAL);
 }
 
 CASE(a_failed_posix_memalign_leaves_its_output) {

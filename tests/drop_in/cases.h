@@ -18,7 +18,6 @@
 
 /* Another libc lacks these, and the preloaded library brings them. */
 #ifndef __GLIBC__
-#define __GLIBC_PREREQ(major, minor) 1 /* NOLINT: the library acts as the latest glibc does */
 __attribute__((weak)) int malloc_trim(size_t pad);
 __attribute__((weak)) void *pvalloc(size_t size);
 #endif
@@ -37,6 +36,13 @@ static const size_t sizes[] = {1, 24, 200, 1000, 5000, 60 * KIB, MIB, 40 * MIB};
 static inline _Noreturn void skip(const char *reason) {
     fprintf(stderr, "%s\n", reason);
     _exit(77);
+}
+
+/* On another libc, the library acts as the latest glibc does. */
+static inline bool runs_on_glibc_before(const char *version) {
+    const char *(*running)(void) =
+        (const char *(*)(void))dlsym(RTLD_DEFAULT, "gnu_get_libc_version");
+    return running && strverscmp(running(), version) < 0;
 }
 
 static inline bool is_ours(const void *block) {
