@@ -9,15 +9,17 @@
 function typed(kind, value,    parts) {
     if (kind == "SWITCH")
         return value == "0" ? "off" : value == "TM_AUTO" ? "auto" : "on"
-    if (kind == "TEXT")
+    if (kind == "TEXT" || kind == "PATH")
         return "unset"
+    if (kind == "SIGNAL")
+        return substr(value, 4)
     if (value == "TM_NEVER")
-        return kind == "TIME" ? "never" : "none"
+        return "unlimited"
     if (kind == "SIZE" && value ~ /^[0-9]+ << [123]0$/ && split(value, parts, " "))
         return parts[1] substr("KMG", parts[3] / 10, 1)
     if (value !~ /^[0-9]+$/)
         fail("cannot read the default " value)
-    return kind != "TIME" ? value : value % 1000 ? value "ms" : value / 1000 "s"
+    return kind != "TIME" || value == "0" ? value : value % 1000 ? value "ms" : value / 1000 "s"
 }
 
 function add_option(entry,    fields, help, name, kind, initial, flag, notes, words) {

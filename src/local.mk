@@ -1,6 +1,6 @@
 # The layers up to the process heap.
 
-core_sources += src/os/text.c src/options/options.c src/options/parse.c
+core_sources += src/os/text.c src/options/options.c src/options/parse.c src/options/pattern.c
 unit_tests += tests/unit/test_text tests/unit/test_options
 
 pkginclude_HEADERS += include/tmmalloc/pool.h

@@ -61,6 +61,6 @@ def test_our_threads_keep_no_process_alive(interval, background, program, run, t
 @pytest.mark.parametrize("file, cause", [("/no/such/folder", "No such file or directory"),
                                          ("/dev/full", "No space left on device")])
 def test_a_file_that_cannot_be_written_costs_one_line(option, file, cause, command, run):
-    result = run(command, "run", f"--{option}={file}", "--stats-interval=1ms",
-                 "--profile-interval=1ms", "sleep", "0.05", env={"LC_ALL": "C"})
+    result = run(command, "run", f"--{option}={file}", f"--{option.split('-')[0]}-interval=1ms",
+                 "sleep", "0.05", env={"LC_ALL": "C"})
     assert result.stderr == f"tmmalloc: cannot write {file}: {cause}\n"

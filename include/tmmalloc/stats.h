@@ -35,6 +35,11 @@ typedef struct tm_stats {
     size_t stalled_readers;   /* readers that hold those back */
 
     double fragmentation; /* 1 - largest_free / free_bytes */
+
+    /* Of the whole process again. */
+    size_t headroom_bytes;  /* 0 without headroom */
+    size_t headroom_misses; /* calls that found it used up, and asked the kernel themselves */
+    size_t headroom_needed; /* a headroom that would have served the run so far; 0 if unknown */
 } tm_stats;
 
 /* Fill stats, whose size is given as sizeof *stats. Fields that the library lacks become 0.

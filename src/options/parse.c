@@ -2,6 +2,7 @@
  * Pure functions in integer arithmetic: a fraction is exact, then rounded down. */
 #include "options/parse.h"
 
+#include <signal.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -12,7 +13,7 @@
 
 /* Any of up to four spellings means value. A table ends with an entry that has none. */
 struct word {
-    char spellings[4][8];
+    char spellings[4][10];
     uint64_t value;
 };
 
@@ -26,7 +27,17 @@ static const struct word automatic[] = {
     {{""}, 0},
 };
 static const struct word unlimited[] = {
-    {{"never", "none"}, TM_NEVER},
+    {{"unlimited", "never", "none"}, TM_NEVER},
+    {{""}, 0},
+};
+static const struct word signals[] = {
+    {{"urg", "sigurg"}, SIGURG},     {{"usr1", "sigusr1"}, SIGUSR1},
+    {{"usr2", "sigusr2"}, SIGUSR2},  {{"hup", "sighup"}, SIGHUP},
+    {{"quit", "sigquit"}, SIGQUIT},  {{"winch", "sigwinch"}, SIGWINCH},
+    {{"0", "off", "no", "none"}, 0}, {{""}, 0},
+};
+static const struct word standard_stream[] = {
+    {{"_"}, 1}, /* as tm_spells() reads '-' */
     {{""}, 0},
 };
 static const struct word size_units[] = {
@@ -79,7 +90,8 @@ static bool parse_word(const char *text, const struct word *words, size_t *value
     return word != NULL;
 }
 
-/* DIGITS[.DIGITS] [UNIT]. A fraction of the smallest unit is refused: a unit was forgotten. */
+/* DIGITS[.DIGITS] [UNIT]. A fraction of the smallest unit is refused: a unit was forgotten. So is
+ * 1.000 of it, which is a thousand in much of the world. */
 static bool parse_quantity(const char *text, const struct word *units, size_t *value) {
     const char *whole = skip_blanks(text);
     size_t whole_digits = strspn(whole, DIGITS);
@@ -96,7 +108,7 @@ static bool parse_quantity(const char *text, const struct word *units, size_t *v
             return false;
         scale = unit->value;
     }
-    if (scale == 1 && strspn(fraction, "0") < fraction_digits)
+    if (scale == 1 && (strspn(fraction, "0") < fraction_digits || fraction_digits == 3))
         return false;
 
     uint64_t part = 0; /* Stays below scale. */
@@ -130,4 +142,44 @@ bool tm_parse_time(const char *text, size_t *value) {
 
 bool tm_parse_number(const char *text, size_t *value) {
     return parse_quantity(text, no_units, value);
+}
+
+bool tm_parse_signal(const char *text, size_t *value) {
+    size_t number;
+    if (parse_word(text, signals, value))
+        return true;
+    if (!tm_parse_number(text, &number))
+        return false;
+    bool suits = number >= (size_t)SIGRTMIN && number <= (size_t)SIGRTMAX;
+    for (const struct word *named = signals; named->spellings[0][0]; named++)
+        suits |= number == named->value;
+    if (suits)
+        *value = number;
+    return suits;
+}
+
+const char *tm_trim_blanks(const char *text, size_t *length) {
+    text = skip_blanks(text);
+    for (*length = strlen(text); *length && strchr(BLANKS, text[*length - 1]);)
+        --*length;
+    return text;
+}
+
+bool tm_parse_text(const char *text, size_t *value) {
+    size_t length;
+    text = tm_trim_blanks(text, &length);
+    bool quoted = length > 1 && strchr("\"'", *text) && text[length - 1] == *text;
+    if (length >= TM_TEXT_BYTES || quoted)
+        return false;
+    *value = length;
+    return true;
+}
+
+bool tm_parse_path(const char *text, size_t *value) {
+    const struct word *word = find_word(text, switches);
+    if ((word && !word->value) || find_word(text, unlimited)) {
+        *value = 0;
+        return true;
+    }
+    return !word && !find_word(text, standard_stream) && tm_parse_text(text, value);
 }

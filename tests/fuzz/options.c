@@ -20,7 +20,7 @@ struct meaning {
 };
 
 static const struct meaning switches[] = {{" 1 on true yes ", 1}, {" 0 off false no ", 0}, {0}};
-static const struct meaning no_bound[] = {{" never none ", SIZE_MAX}, {0}};
+static const struct meaning no_bound[] = {{" unlimited never none ", SIZE_MAX}, {0}};
 static const struct meaning no_unit[] = {{"  ", 1}, {0}};
 static const struct meaning sizes[] = {
     {"  b bytes ", 1},          {" k kb ki kib ", 1 << 10},    {" m mb mi mib ", 1 << 20},
@@ -62,7 +62,7 @@ static bool read_quantity(const char *text, const struct meaning *units, size_t 
             digits[count++] = (unsigned char)(*text - '0');
     point = point ? point : count;
     const struct meaning *unit = meaning_of(text, units);
-    if (count == ROOM || !unit)
+    if (count == ROOM || !unit || (unit->value == 1 && count - point == 3))
         return false;
     for (uint64_t carry = 0; count--; carry /= 10) {
         if (unit->value == 1 && count >= point && digits[count])
@@ -121,11 +121,14 @@ static void fuzz(struct stream *stream) {
     size_t before[TM_OPTION_COUNT];
     for (int option = 0; option < TM_OPTION_COUNT; option++)
         before[option] = tm_option_values[option];
-    bool is_set = equals && *value;
+    bool is_set = equals && *after_blanks(value);
     int named = is_set ? tm_options_find(name, (size_t)(equals - name)) : -1;
     bool is_good = named >= 0 && !tm_options_check(named, value);
-    REQUIRE(lines_on_reading(variable) == (is_set && !is_good));
-    for (int option = 0; option < TM_OPTION_COUNT; option++)
+    size_t lines = lines_on_reading(variable);
+    REQUIRE(is_good ? lines <= 1 : lines == is_set); /* a good one may lack its companion */
+    for (int option = 0; option < TM_OPTION_COUNT; option++) {
         REQUIRE(tm_option_values[option] == before[option] || (is_good && option == named));
+        tm_option_values[option] = before[option];
+    }
     free(variable);
 }

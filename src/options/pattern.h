@@ -1,0 +1,11 @@
+/* pattern.h: matching names against what the user wrote. fnmatch() may allocate; these do not. */
+#ifndef TM_OPTIONS_PATTERN_H
+#define TM_OPTIONS_PATTERN_H
+
+#include <stdbool.h>
+
+/* Whether name matches one of a list of patterns with commas between them. In a pattern, *, ? and
+ * [a-z] work as in the shell, and any pattern also matches its own text. */
+bool tm_names_match(const char *patterns, const char *name);
+
+#endif
