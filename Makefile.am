@@ -22,7 +22,8 @@ WARNINGS = -Wall -Wextra -Wshadow -Wundef -Wvla -Wformat=2 -Wwrite-strings -Wpoi
 NO_BUILTINS = -fno-builtin-malloc -fno-builtin-calloc -fno-builtin-realloc -fno-builtin-free \
 	-fno-builtin-aligned_alloc -fno-builtin-posix_memalign
 COMMON_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(NO_BUILTINS) $(SANITIZERS)
-LIBRARY_CFLAGS = $(COMMON_CFLAGS) -fvisibility=hidden -fno-plt -falign-functions=32
+LIBRARY_CFLAGS = $(COMMON_CFLAGS) -fvisibility=hidden -fsemantic-interposition -fno-plt \
+	-falign-functions=32
 
 DEFINES = -D_GNU_SOURCE -DTM_VERSION='"$(PACKAGE_VERSION)"' $(TOOL_CPPFLAGS)
 AM_CPPFLAGS = $(DEFINES) -I$(srcdir)/src -I$(srcdir)/include
@@ -38,21 +39,22 @@ libcore_la_CFLAGS = $(LIBRARY_CFLAGS)
 # links. This flag has it make a shared object all the same; the folder does not go into that.
 SHARED = -rpath /usr/lib
 
-# No -Bsymbolic: when a process loads both libraries, every tm_* call must bind to the first.
 # nodelete: threads hold blocks and destructors that point into the library after a dlclose().
 SHARED_LDFLAGS = $(SHARED) -version-info 0:0:0 -pthread $(SANITIZERS) -Wl,-z,now -Wl,-z,nodelete \
-	-Wl,--version-script=$(srcdir)/src/tmmalloc.map
-EXTRA_DIST += src/tmmalloc.map
+	-Wl,--version-script=$(srcdir)/src/tmmalloc.map \
+	-Wl,--dynamic-list=$(srcdir)/src/interposable.list
+linker_inputs = src/tmmalloc.map src/interposable.list
+EXTRA_DIST += $(linker_inputs)
 
 noinst_LTLIBRARIES += libtmmalloc_core.la
 libtmmalloc_core_la_SOURCES =
 libtmmalloc_core_la_LIBADD = libcore.la
 libtmmalloc_core_la_LDFLAGS = $(SHARED_LDFLAGS)
-EXTRA_libtmmalloc_core_la_DEPENDENCIES = src/tmmalloc.map
+EXTRA_libtmmalloc_core_la_DEPENDENCIES = $(linker_inputs)
 
 # The archives hold the core as one object, so that a program which uses any of it gets all of it,
-# constructors included. $(MERGE) ARCHIVE makes such an object.
-MERGE = $(CC) $(CFLAGS) -r -nostdlib -o $@ -Wl,--whole-archive
+# constructors included. $(MERGE) ARCHIVE makes such an object, of machine code even with -flto.
+MERGE = $(CC) $(CFLAGS) $(MERGE_FLAGS) -r -nostdlib -o $@ -Wl,--whole-archive
 tmmalloc_core.o: libcore.la
 	$(AM_V_GEN)$(MERGE) .libs/libcore.a
 

@@ -34,6 +34,23 @@ AC_SUBST([TOOL_CPPFLAGS])
 AC_SUBST([SANITIZERS])
 AC_SUBST([PROGRAM_SANITIZERS])
 
+# The archives are made by a partial link, which takes from LDFLAGS only the choice of linker.
+for flag in $LDFLAGS; do
+    AS_CASE([$flag], [-fuse-ld=*|--ld-path=*], [MERGE_FLAGS="$MERGE_FLAGS $flag"])
+done
+# With -flto, gcc would leave code there that only the same gcc can read, and would make static
+# names global to share them between partitions.
+lto_flags="-flinker-output=nolto-rel -flto-partition=one"
+AC_MSG_CHECKING([whether $CC takes $lto_flags])
+echo 'int one = 1;' >conftest.c
+AS_IF([$CC $lto_flags -r -nostdlib conftest.c -o conftest.o 2>&AS_MESSAGE_LOG_FD],
+    [MERGE_FLAGS="$MERGE_FLAGS $lto_flags"; AC_MSG_RESULT([yes])], [AC_MSG_RESULT([no])])
+AC_SUBST([MERGE_FLAGS])
+
+# For the CMake package.
+AC_CHECK_SIZEOF([void *])
+AC_SUBST([ac_cv_sizeof_void_p])
+
 # Part of libc since glibc 2.34.
 AC_SEARCH_LIBS([dlsym], [dl])
 

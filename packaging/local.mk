@@ -18,6 +18,16 @@ uninstall-hook: $(linked)
 	for file in $(helpers); do rm -f '$(DESTDIR)$(pkglibdir)'/$${file##*/}; done
 	for file in .libs/libtmmalloc*.so*; do rm -f '$(DESTDIR)$(libdir)'/$${file##*/}; done
 
+# An object under an archive's name: keep.c says why.
+noinst_LTLIBRARIES += libkeep.la
+libkeep_la_SOURCES = packaging/keep.c
+libkeep_la_CFLAGS = -std=gnu11 $(WARNINGS)
+libtmmalloc_keep.a: libkeep.la
+	$(AM_V_GEN)$(MERGE) .libs/libkeep.a
+keepdir = $(libdir)
+keep_DATA = libtmmalloc_keep.a
+CLEANFILES += $(keep_DATA)
+
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA = packaging/tmmalloc.pc packaging/tmmalloc_core.pc
 

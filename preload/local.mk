@@ -13,16 +13,19 @@ libtmmalloc_la_SOURCES = preload/cxx_shared.c
 libtmmalloc_la_CFLAGS = $(libnew_la_CFLAGS)
 libtmmalloc_la_LIBADD = libmalloc.la libnew.la libcore.la
 libtmmalloc_la_LDFLAGS = $(SHARED_LDFLAGS)
-EXTRA_libtmmalloc_la_DEPENDENCIES = src/tmmalloc.map
+EXTRA_libtmmalloc_la_DEPENDENCIES = $(linker_inputs)
 
 # malloc's family is one object, so that a static program never needs a part of libc's. The
 # operators are another, so that only a C++ program needs the C++ runtime.
 tmmalloc_malloc.o: libmalloc.la
 	$(AM_V_GEN)$(MERGE) .libs/libmalloc.a
-tmmalloc_new.o: libnew.la
-	$(AM_V_GEN)$(MERGE) .libs/libnew.a
+tmmalloc_new.o: libnew.la libcxx_static.la
+	$(AM_V_GEN)$(MERGE) .libs/libnew.a .libs/libcxx_static.a
+
+noinst_LTLIBRARIES += libcxx_static.la
+libcxx_static_la_SOURCES = preload/cxx_static.c
+libcxx_static_la_CFLAGS = $(libnew_la_CFLAGS)
 
 lib_LIBRARIES += libtmmalloc.a
-libtmmalloc_a_SOURCES = preload/cxx_static.c
-libtmmalloc_a_CFLAGS = $(libnew_la_CFLAGS) -fPIC
+libtmmalloc_a_SOURCES =
 libtmmalloc_a_LIBADD = tmmalloc_malloc.o tmmalloc_new.o tmmalloc_core.o

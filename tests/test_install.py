@@ -139,11 +139,11 @@ def test_a_function_leads_to_its_page(run, copy):
 
 @pytest.fixture
 def link(run, copy, tmp_path):
-    def link(compiler, source, package, static):
+    def link(compiler, source, package, static, *more):
         flags = run("pkg-config", "--cflags", "--libs", *["--static"] * static, package,
                     env=copy.env).stdout
         run(*compiler.split(), *["-static"] * static, "-Wl,--as-needed", PROGRAMS / source,
-            *shlex.split(flags), "-o", tmp_path / "program")
+            *shlex.split(flags), *more, "-o", tmp_path / "program")
         return tmp_path / "program"
 
     return link
@@ -163,6 +163,26 @@ def test_pkg_config_keeps_the_library_in_a_program_that_names_none_of_it(run, co
     assert allocates_on_tmmalloc(run, link("g++", "unaware.cc", "tmmalloc", static), env=copy.env)
 
 
+@pytest.mark.parametrize("linker", [pytest.param(name, marks=needs(f"ld.{name}"))
+                                    for name in ("bfd", "gold", "lld", "mold")])
+def test_each_linker_keeps_the_library_and_no_other(run, copy, link, linker):
+    program = link(f"g++ -fuse-ld={linker} -Wl,--gc-sections", "unaware.cc", "tmmalloc", False,
+                   "-lresolv")
+    assert allocates_on_tmmalloc(run, program, env=copy.env)
+    assert "libresolv" not in run("readelf", "--dynamic", program).stdout
+
+
+def test_pkg_config_gives_only_words_that_every_build_system_knows(run, copy):
+    words = shlex.split(run("pkg-config", "--libs", "tmmalloc", env=copy.env).stdout)
+    assert words[-1] == "-ltmmalloc" and {word[:2] for word in words} == {"-L", "-l"}
+
+
+def test_the_archives_hold_only_machine_code(run, copy):
+    """What -flto leaves in an object is of use only to the very compiler that wrote it."""
+    sections = run("readelf", "--sections", "--wide", *copy.lib.glob("*.a")).stdout
+    assert ".text" in sections and ".gnu.lto_" not in sections
+
+
 def test_a_bare_l_flag_does_not(run, copy, tmp_path):
     """So the test above can fail, and the warning in docs/installing.md is needed."""
     run("g++", "-Wl,--as-needed", PROGRAMS / "unaware.cc", f"-L{copy.lib}", "-ltmmalloc",
@@ -170,17 +190,53 @@ def test_a_bare_l_flag_does_not(run, copy, tmp_path):
     assert not allocates_on_tmmalloc(run, tmp_path / "a.out", env=copy.env)
 
 
-def test_cmake(run, copy, tmp_path):
-    run("cmake", "-S", PROGRAMS, "-B", tmp_path,
-        f"-DCMAKE_PREFIX_PATH={copy.prefix};{copy.lib}/cmake")
-    run("cmake", "--build", tmp_path, env=ON_ITS_OWN)
+def check_programs(run, copy, folder):
     for target, malloc in ("tmmalloc", "replaced"), ("core", "beside"):
         for suffix in "", "_static":
-            program = tmp_path / f"aware_{target}{suffix}"
+            program = folder / f"aware_{target}{suffix}"
             assert run(program).stdout == f"{VERSION} {malloc}\n"
             assert (f"{copy.lib}/libtmmalloc" in run("ldd", program).stdout) == (suffix == "")
-    assert allocates_on_tmmalloc(run, tmp_path / "unaware_tmmalloc")
-    assert allocates_on_tmmalloc(run, tmp_path / "unaware_tmmalloc_static")
+    assert allocates_on_tmmalloc(run, folder / "unaware_tmmalloc")
+    assert allocates_on_tmmalloc(run, folder / "unaware_tmmalloc_static")
+
+
+def test_cmake(run, copy, tmp_path):
+    run("cmake", "-S", PROGRAMS, "-B", tmp_path,
+        f"-DCMAKE_PREFIX_PATH={copy.prefix};{copy.lib}/cmake", env=copy.env)
+    run("cmake", "--build", tmp_path, env=ON_ITS_OWN)
+    check_programs(run, copy, tmp_path)
+    assert allocates_on_tmmalloc(run, tmp_path / "unaware_by_pkg_config")
+
+
+@pytest.mark.parametrize("request_, found", [
+    ("0.0.1", True), (f"{VERSION} EXACT", True), ("0.0.1 EXACT", False), ("99", False),
+    ("0.0.1...99", True), (f"0.0.1...{VERSION}", True), (f"{VERSION}...<99", True),
+    (f"0.0.1...<{VERSION}", False), ("0.0.1...0.0.9", False), ("98...99", False),
+])
+def test_cmake_versions(run, copy, tmp_path, request_, found):
+    (tmp_path / "CMakeLists.txt").write_text(
+        "cmake_minimum_required(VERSION 3.19)\nproject(user NONE)\n"
+        f'find_package(tmmalloc {request_} QUIET PATHS "{copy.lib}/cmake" NO_DEFAULT_PATH)\n'
+        'message("found: ${tmmalloc_FOUND}")\n')
+    assert run("cmake", "-S", tmp_path, "-B", tmp_path).stderr == f"found: {int(found)}\n"
+
+
+@needs("meson")
+def test_meson(run, copy, tmp_path):
+    run("meson", "setup", tmp_path, PROGRAMS, env=copy.env)
+    run("meson", "compile", "-C", tmp_path, env=ON_ITS_OWN)
+    check_programs(run, copy, tmp_path)
+
+
+@needs("go")
+def test_cgo(run, copy, tmp_path):
+    (tmp_path / "prefix").symlink_to(copy.prefix)  # Go takes no space in a library's path
+    (tmp_path / "tmmalloc.pc").write_text((copy.lib / "pkgconfig/tmmalloc.pc").read_text().replace(
+        str(copy.prefix), str(tmp_path / "prefix")))
+    env = copy.env | {"PKG_CONFIG_LIBDIR": tmp_path, "GOCACHE": tmp_path / "cache",
+                      "GOTOOLCHAIN": "local", "CGO_ENABLED": 1}
+    run("go", "build", "-o", tmp_path / "program", PROGRAMS / "aware.go", env=env, cwd=tmp_path)
+    assert run(tmp_path / "program", env=env).stderr == "true\n"
 
 
 @needs("cargo")

@@ -38,7 +38,7 @@ def test_interposer_adds_only_allocation_symbols(exports, library, core_library)
 def test_archives_define_no_stray_names(run, build_dir):
     names = run("nm", "--extern-only", "--defined-only", "--format=just-symbols",
                 build_dir / "libtmmalloc.a").stdout.split()
-    ours = r"tm_|_Z(nw|na|dl|da)|DW\.ref\.|__x86\.|.*\.o:"
+    ours = r"tm_|_Z(nw|na|dl|da)|DW\.ref\.|__x86\.|.*\.o:|\w+\.c\.[0-9a-f]{8}$"  # -flto -g
     assert {name for name in names if not re.match(ours, name)} == LIBC_SYMBOLS
 
 
