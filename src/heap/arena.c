@@ -53,7 +53,7 @@ static unsigned take_blocks(struct tm_arena *arena, struct tm_request *request, 
     unsigned taken = 0;
     for (void *block; taken < count && (block = tm_block_alloc(arena, request, reach));) {
         if (request->slab_class)
-            *(tm_mark *)block = request->type == TM_COUNTED ? 0 : tm_mark_of(block);
+            *(tm_mark *)block = tm_mark_of(block);
         request->blocks[taken++] = block;
     }
     return taken;
@@ -80,6 +80,10 @@ unsigned tm_arena_serve(struct tm_arena *arena, struct tm_request *request, enum
         unsigned taken = tm_slab_take(arena, request->slab_class, request->blocks, request->count);
         if (taken)
             return taken;
+        if (request->type == TM_COUNTED) /* only in a slab can counted_walk.h find it */
+            return tm_slab_create(arena, request->slab_class, reach)
+                       ? tm_slab_take(arena, request->slab_class, request->blocks, request->count)
+                       : 0;
     } else if (request->size + request->alignment > TM_MID_MAX && tm_huge_suits(request)) {
         request->blocks[0] = reach == TM_REACH_GROW ? tm_huge_alloc(arena, request) : NULL;
         return request->blocks[0] != NULL;

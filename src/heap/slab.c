@@ -2,6 +2,7 @@
 #include "heap/slab.h"
 
 #include "heap/blocks.h"
+#include "heap/counted_walk.h"
 #include "pool/annotate.h"
 
 #include <string.h>
@@ -30,6 +31,8 @@ bool tm_slab_create(struct tm_arena *arena, unsigned size_class, enum tm_reach r
     *tm_slab_word(slab, words - 1) >>= words * 64 - slots;
     tm_annotate_hide(start, TM_GRANULE);
     tm_ring_append(&arena->partial[size_class], &slab->link);
+    if (size_class >= TM_FIRST_MID)
+        tm_counted_slab_added(start);
     tm_map_publish(start, size_class < TM_FIRST_MID ? size_class : TM_KIND_COUNTED_SLAB);
     return true;
 }
@@ -165,7 +168,7 @@ unsigned tm_slab_put(struct tm_segment *segment, void *const *blocks, unsigned c
     slab->used = (uint16_t)(before - put);
     if (before == slab->slots)
         enlist(arena, slab, false);
-    if (!slab->used) {
+    if (!slab->used && (slab->size_class < TM_FIRST_MID || tm_counted_slab_retract(slab))) {
         unlist(arena, slab);
         tm_map_publish(slab, TM_KIND_POOL);
         tm_block_free(segment, tm_slab_start(slab));

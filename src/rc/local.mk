@@ -1,6 +1,7 @@
 # Counted objects, from the bottom up.
 
 pkginclude_HEADERS += include/tmmalloc/rc.h
+core_sources += src/heap/counted_walk.c
 core_sources += src/rc/shape.c src/rc/check.c src/rc/memory.c src/rc/count.c src/rc/holds.c \
 	src/rc/share.c src/rc/cascade.c src/rc/release.c src/rc/handover.c src/rc/new.c \
 	src/rc/graph.c src/rc/cycles.c src/rc/report.c
