@@ -50,10 +50,20 @@ def test_a_write_after_free_is_named(case, size, check):
     assert re.search(r"freed at\n.* (discard|case_write_after_realloc) ", result.stderr)
 
 
-def test_a_late_double_free_is_caught(check):
-    result = check("double_free", 24)
-    assert result.returncode == -signal.SIGABRT
-    assert f"double free of {result.stdout.strip()}" in result.stderr
+@pytest.mark.parametrize("size", [24, 70000])
+def test_a_late_double_free_shows_all_three_stacks(size, check):
+    result = check("double_free", size)
+    assert headline(result) == f"double free of {result.stdout.strip()}, a block of {size} bytes"
+    found = re.findall(r"(?s)  (allocated|freed|freed again) at\n.*?case_double_free \S+:(\d+)",
+                       result.stderr)
+    first = int(found[0][1])
+    assert found == [("allocated", f"{first}"), ("freed", f"{first}"),
+                     ("freed again", f"{first + 2}")]
+
+
+def test_a_fault_found_on_a_signal_leaves_the_ending_alone(check):
+    result = check("overflow_then_signal", 24)
+    assert result.returncode == -signal.SIGTERM and "heap overflow: byte 24" in result.stderr
 
 
 @pytest.mark.parametrize("case, options", [("read_after_free", []),

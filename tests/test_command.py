@@ -63,6 +63,9 @@ def test_keeps_an_existing_preload(tmmalloc, library):
     (["run", "--sats", "echo"], 2, "--sats: no such option"),
     (["run", "-", "echo"], 2, "-: no such option"),
     (["run", "--limit", "echo"], 2, "--limit needs a value"),
+    (["run", "--profile", "/bin/echo", "hello"], 2, "--profile needs a value"),
+    (["run", "--limit=0", "echo"], 2, "--limit: expected a size that a program can run in"),
+    (["run", "--reserve=1.000", "echo"], 2, "--reserve: expected a size such as"),
     (["run", "--limit=a\nlot", "echo"], 2, "--limit: expected a size such as"),
     (["run", "--stats=maybe", "echo"], 2, "--stats: expected 1, on,"),
     (["run", "no-such-program"], 127, "cannot run no-such-program: No such file"),
@@ -121,3 +124,45 @@ def test_finds_its_files_in_a_moved_prefix(run, build_dir, tmp_path):
 def test_stats_come_from_a_program_that_closes_stderr(tmmalloc):
     result = tmmalloc("run", "--stats", "sort", input="b\na\n")
     assert result.stdout == "a\nb\n" and result.stderr.startswith("tmmalloc:")
+
+
+def test_a_value_may_follow_after_a_space(tmmalloc):
+    result = tmmalloc("run", "--top", "3", "--profile", "~/x\r", "--program", "sh", "env",
+                      env={"HOME": "/home"})
+    assert sorted(re.findall("^TMMALLOC_.*", result.stdout, re.MULTILINE)) == [
+        "TMMALLOC_PROFILE=/home/x", "TMMALLOC_PROGRAM=sh", "TMMALLOC_TOP=3"]
+
+
+@pytest.mark.parametrize("value, files", [("heap\r", ["heap"]), ("off", []), ("0", []), ("-", [])])
+def test_a_file_gets_only_a_name_that_is_meant(value, files, run, tmp_path):
+    result = run("true", preload=True, env={"TMMALLOC_PROFILE": value}, cwd=tmp_path)
+    assert os.listdir(tmp_path) == files
+    assert ("expected a file's name" in result.stderr) == (value == "-")
+
+
+def test_the_dynamic_linker_is_not_called_static(tmmalloc, run, library):
+    cat = shutil.which("cat")
+    linker = re.search(r"interpreter: (.*)\]", run("readelf", "-l", cat).stdout)[1]
+    result = tmmalloc("run", linker, cat, "/proc/self/maps")
+    assert str(library.resolve()) in result.stdout and result.stderr == ""
+
+
+@pytest.mark.parametrize("limit, options, message", [
+    ("-v 200000", ["--reserve=256M"], "cannot map a reserve of 256 MiB: raise the limit"),
+    ("-v 200000", ["--headroom=256M"], "cannot map headroom of 256 MiB: raise the limit"),
+    ("-c 0", ["--reserve=100T"], "cannot have a reserve of 104857600 MiB: only "),
+    ("-c 0", ["--reserve=4K"], "a reserve of 4096 bytes is too small"),
+])
+def test_memory_that_cannot_be_had_stops_the_run(limit, options, message, run, command):
+    result = run("sh", "-c", f'ulimit {limit}; exec "$@"', "sh", command, "run", *options, "echo",
+                 check=False)
+    [line] = result.stderr.splitlines()
+    assert line.startswith(f"tmmalloc: {message}")
+    assert (result.returncode, result.stdout) == (125, "")
+
+
+def test_only_the_program_that_is_named_takes_the_reserve(tmmalloc):
+    result = tmmalloc("run", "--reserve=64M", "--program=grep", "sh", "-c",
+                      "grep VmRSS /proc/$$/status /proc/self/status; :")
+    script, program = map(int, re.findall(r"(\d+) kB", result.stdout))
+    assert script < 32 << 10 and program > 64 << 10

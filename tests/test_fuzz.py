@@ -39,7 +39,7 @@ def folder(source_dir, build_dir, run):
         return folder / output
 
     sources = [source for layer in LAYERS for source in (source_dir / "src" / layer).glob("*.c")]
-    sources.append(source_dir / "src/inspect/inspect.c")
+    sources += [source_dir / "src/inspect/inspect.c", source_dir / "src/inspect/trailer.c"]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = list(pool.map(lambda c: clang(f"{c.parent.name}-{c.stem}.o", "-c", c), sources))
         targets = (source_dir / f"tests/fuzz/{name}.c" for name in RUNS)

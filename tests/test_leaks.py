@@ -25,6 +25,8 @@ VERDICTS = {  # bytes and blocks
     "kept_by_running_threads": (0, 0),
     "freed_at_exit": (0, 0),
     "beside_a_protected_page": (0, 0),
+    "beside_an_installed_guard": (0, 0),
+    "on_stacks_that_share_a_mapping": (2 * 17, 2),
 }
 TORTURE = "TM_TORTURE" in os.environ
 REAL_PROGRAMS = [
@@ -138,3 +140,49 @@ def test_cycles_are_part_of_the_report(api_program, run):
     assert result.returncode == 5
     assert verdicts(result.stderr) == [(100 + 2 * 16, 3)]
     assert "1 cycle like this one of 2 objects" in result.stderr
+
+
+@pytest.mark.parametrize("rules, verdict", [
+    ("leak:lose_a_holder", (10, 1)),
+    ("\ufeff# known\r\n\r\n  leak:^lose_*l$ \r\n", (90, 2)),
+    ("leak:^a_holder\nleak:lose_a$\nleak:small*lose\n", (100, 3)),
+    ("leak:inspect/leaks.c$\n", (0, 0)),
+    ("leak:/leaks$\n", (0, 0)),
+])
+def test_known_leaks_are_suppressed(rules, verdict, program, command, run, tmp_path):
+    (tmp_path / "known").write_text(rules)
+    result = run(command, "run", "--leak-status=9", "--suppressions=known", program,
+                 "known_and_unknown", cwd=tmp_path, check=False)
+    assert verdicts(result.stderr) == [verdict] and result.returncode == 9 * any(verdict)
+    assert "ignoring" not in result.stderr
+    assert (f"suppressed: {100 - verdict[0]} bytes" in result.stderr) == (verdict[0] < 100)
+
+
+@pytest.mark.parametrize("data, message", [
+    (b"leak:a\nrace:b\n", "known, line 2: ignoring what is not leak:PATTERN"),
+    ("leak:a\n".encode("utf-16"), "known, line 1: ignoring what is not leak:PATTERN, in UTF-8"),
+    (None, "cannot read the suppressions in .*known: No such file"),
+])
+def test_bad_suppressions_are_named(data, message, command, run, tmp_path):
+    if data:
+        (tmp_path / "known").write_bytes(data)
+    assert re.search(message, run(command, "run", "--leaks", "--suppressions=known", "true",
+                                  cwd=tmp_path).stderr)
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_leak_sanitizer_follows_pointers_in_our_blocks(lost, tmp_path, compile_program, run):
+    source = tmp_path / "roots.c"
+    source.write_text("""#include <stdlib.h>
+        #include <tmmalloc.h>
+        void **small, **huge;
+        __attribute__((noinline)) void fill(int lost) {
+            *(small = tm_malloc(80)) = malloc(100);
+            *(huge = tm_malloc(40 << 20)) = malloc(200);
+            huge = tm_realloc(huge, 400 << 20);
+            for (int i = 0; i < 9 * lost; i++) small[1] = malloc(1);
+        }
+        int main(void) { fill(LOST); }""")
+    program = compile_program(source, "-fsanitize=address", f"-DLOST={lost}", link=["tmmalloc_core"])
+    found = re.findall(r"SUMMARY: .* (\d+) byte", run(program, check=False).stderr)
+    assert [int(size) <= 8 for size in found] == [True] * lost

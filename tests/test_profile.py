@@ -90,6 +90,13 @@ def test_a_program_can_start_and_write_a_profile(program, run, tmp_path):
     assert '"outer"' in text and '"large"' not in text
 
 
+def test_no_profile_has_bytes_without_a_block(program, run, tmp_path):
+    """Go's pprof refuses that."""
+    run(program, "written_while_busy", env={"TMMALLOC_PROFILE_RATE": 0}, cwd=tmp_path)
+    text = "".join(file.read_text() for file in tmp_path.iterdir())
+    assert text.count("# end") == 1000 and not re.search(r"\b0: [1-9]", text)
+
+
 def test_intervals_leave_a_profile_of_a_program_that_is_killed(program, run, tmp_path):
     env = {"TMMALLOC_PROFILE": tmp_path / "profile", "TMMALLOC_PROFILE_INTERVAL": "20ms"}
     assert run(program, "killed", env=env, check=False).returncode == -signal.SIGKILL

@@ -2,6 +2,7 @@
 #ifndef TM_COMMAND_H
 #define TM_COMMAND_H
 
+#include <stdbool.h>
 #include <stdlib.h>
 
 #include "os/text.h"
@@ -24,8 +25,24 @@ _Noreturn void execute(char **argv);
 char *locate_library(void);
 char *locate_tools(void);
 
-/* preloadable.c: print a line if the dynamic linker will not preload library into program. */
-void warn_unless_preloadable(const char *program, const char *library);
+/* preloadable.c: the file that execvp() will choose, or NULL. */
+const char *find_in_path(const char *program);
+
+/* preloadable.c: print a line if the dynamic linker will not preload library into program. Returns
+ * false if the options can then have no effect at all. */
+bool check_preloadable(const char *program, const char *library);
+
+/* memory.c: say why and exit, unless the reserve and the headroom that are asked for can be had. */
+void insist_on_memory(void);
+
+/* witness.c: leave a process behind that speaks up if this one ends without its reports, unless it
+ * is dismissed. Returns the path for TM_RUN_VARIABLE, or "" if that cannot be done. */
+const char *start_witness(const char *program);
+void dismiss_witness(void);
+
+/* run.c: a variable's value, or ""; and whether that is set, and is no word such as off or 0. */
+const char *value_of(const char *variable);
+bool is_on(const char *variable);
 
 /* run.c: `tmmalloc run`, given the arguments after "run". */
 _Noreturn void run(char **arguments);

@@ -3,8 +3,8 @@
 # It checks options with the library's own parser, but does not run on its heap.
 noinst_PROGRAMS += tmmalloc
 tmmalloc_SOURCES = contrib/command/main.c contrib/command/locate.c contrib/command/preloadable.c \
-	contrib/command/run.c src/options/options.c src/options/parse.c src/options/pattern.c \
-	src/os/text.c
+	contrib/command/run.c contrib/command/memory.c contrib/command/witness.c \
+	src/options/options.c src/options/parse.c src/options/pattern.c src/os/text.c
 command_defines = -DTM_BINDIR='"$(bindir)"' -DTM_LIBDIR='"$(libdir)"' \
 	-DTM_PKGDATADIR='"$(pkgdatadir)"'
 tmmalloc_CPPFLAGS = $(AM_CPPFLAGS) $(command_defines)

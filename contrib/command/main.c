@@ -28,6 +28,7 @@ char *format(const char *pattern, ...) {
 
 void execute(char **argv) {
     execvp(argv[0], argv);
+    dismiss_witness();
     fail(errno == ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_RUN, "cannot run %s: %s", argv[0],
          strerror(errno));
 }

@@ -5,9 +5,12 @@
 #include <libgen.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "command.h"
+#include "inspect/witness.h"
 #include "options/options.h"
+#include "options/parse.h"
 
 #define USAGE "tmmalloc run [--OPTION[=VALUE]]... [--] PROGRAM [ARGS...]"
 
@@ -31,7 +34,7 @@ static void print_help(void) {
     puts("Usage: " USAGE "\n\n"
          "Run PROGRAM, and the programs it starts, with tmmalloc as their allocator.\n"
          "Each option sets a variable: --purge-delay=2s is TMMALLOC_PURGE_DELAY=2s.\n"
-         "A SIZE is like 512M or 1.5GiB, and a TIME like 250ms or 2s; either may be never.\n");
+         "A SIZE is like 512M or 1.5GiB, and a TIME like 250ms or 2s; either may be unlimited.\n");
     for (const struct flag *flag = flags; flag < flags + TM_OPTION_COUNT; flag++) {
         fputs("  --", stdout);
         for (const char *c = flag->name; *c; c++)
@@ -50,16 +53,54 @@ static void prepend_to_variable(const char *name, const char *entry) {
     set_variable(name, old && *old ? format("%s:%s", entry, old) : entry);
 }
 
-/* word is "--NAME=VALUE", or "--NAME" for a switch. */
-static void apply_flag(const char *word) {
+const char *value_of(const char *variable) {
+    const char *value = getenv(variable);
+    return value ? value : "";
+}
+
+bool is_on(const char *variable) {
+    size_t length;
+    return !tm_parse_path(value_of(variable), &length) || length;
+}
+
+/* The shell leaves ~ alone after an equals sign. A wrapper script may change the directory, which
+ * stats_file and profile follow. */
+static const char *complete_path(int option, const char *value) {
+    size_t length;
+    if (!tm_parse_path(value, &length) || !length)
+        return value;
+    value = tm_trim_blanks(value, &length);
+    if (strncmp(value, "~/", 2) == 0 && *value_of("HOME"))
+        return format("%s%s", value_of("HOME"), value + 1);
+    bool stays = option == TM_OPTION_log_file || option == TM_OPTION_suppressions;
+    const char *here = stays && *value != '/' ? getcwd(NULL, 0) : NULL;
+    return here ? format("%s/%s", here, value) : value;
+}
+
+/* With its name forgotten, "--profile ./server -v" must not write over the server. */
+static bool may_be_value(int option, char **rest) {
+    if (!rest[0] || !rest[1] || strncmp(rest[0], "--", 2) == 0)
+        return false;
+    const char *file = strcmp(flags[option].kind, "PATH") == 0 ? find_in_path(rest[0]) : NULL;
+    return !file || access(file, X_OK) != 0;
+}
+
+/* word is "--NAME=VALUE", "--NAME" for a switch, or "--NAME" with the value first in rest. Returns
+ * the arguments that are left. */
+static char **apply_flag(const char *word, char **rest) {
     int length = (int)strcspn(word, "=");
     int option = strncmp(word, "--", 2) == 0 ? tm_options_find(word + 2, (size_t)length - 2) : -1;
     if (option < 0)
         fail(EXIT_USAGE, "%.*s: no such option; see tmmalloc run --help", length, word);
-    if (!word[length] && !is_switch(&flags[option]))
-        fail(EXIT_USAGE, "%s needs a value: %s=%s", word, word, flags[option].kind);
-
     const char *value = word[length] ? word + length + 1 : "1";
+    if (!word[length] && !is_switch(&flags[option])) {
+        if (!may_be_value(option, rest))
+            fail(EXIT_USAGE, "%s needs a value, and then a program: %s=%s", word, word,
+                 flags[option].kind);
+        value = *rest++;
+    }
+    if (strcmp(flags[option].kind, "PATH") == 0)
+        value = complete_path(option, value);
     const char *accepts = tm_options_check((enum tm_option)option, value);
     if (accepts)
         fail(EXIT_USAGE, "%.*s: expected %s, not \"%s\"", length, word, accepts, value);
@@ -68,7 +109,19 @@ static void apply_flag(const char *word) {
     for (char *c = variable; *c; c++)
         *c = (char)toupper((unsigned char)*c);
     set_variable(variable, value);
+    return rest;
 }
+
+static bool is_any_on(const char *const *names) {
+    while (*names && !is_on(format("TMMALLOC_%s", *names)))
+        names++;
+    return *names != NULL;
+}
+
+/* Without these a run that ends well would pass for more than it is. */
+static const char *const promises[] = {"LEAK_STATUS", "WATCH_STATUS", "RESERVE", "HEADROOM", NULL};
+static const char *const reports[] = {"LEAK_STATUS", "WATCH_STATUS", "LEAKS",      "WATCH", "TOP",
+                                      "PROFILE",     "STATS",        "STATS_FILE", NULL};
 
 /* The dynamic linker splits LD_PRELOAD at spaces and colons, and has no way to quote them.
  * LD_LIBRARY_PATH can at least hold a space. */
@@ -91,13 +144,21 @@ void run(char **arguments) {
             print_help();
             exit(EXIT_SUCCESS);
         }
-        apply_flag(word);
+        arguments = apply_flag(word, arguments);
     }
     if (!*arguments)
         fail(EXIT_USAGE, "no program to run; usage: " USAGE);
 
     const char *library = locate_library();
-    warn_unless_preloadable(arguments[0], library);
+    bool preloadable = check_preloadable(arguments[0], library) || is_on("TMMALLOC_PROGRAM");
+    if (!preloadable && is_any_on(promises))
+        fail(EXIT_OWN_FAILURE,
+             "not running %s, since the options would have no effect. If it only "
+             "starts the program that you mean, name that with --program",
+             arguments[0]);
+    insist_on_memory();
     preload(library);
+    const char *witness = is_any_on(reports) ? start_witness(arguments[0]) : "";
+    set_variable(TM_RUN_VARIABLE, format("%d %s", getpid(), witness));
     execute(arguments);
 }

@@ -1,18 +1,15 @@
-/* check.c: canaries, the quarantine, and the reports of their faults.
- * A block in quarantine starts with its mark, so a walk passes over it and a second free is caught.
- */
+/* check.c: canaries, the quarantine, and the reports of their faults. To the heap a block in
+ * quarantine is still live, so a second free comes here, where its stacks are. */
 #include "inspect/check.h"
 
 #include "heap/alloc.h"
 #include "heap/arena.h"
-#include "heap/blocks.h"
-#include "heap/huge.h"
 #include "heap/walk.h"
-#include "inspect/session.h"
+#include "inspect/guards.h"
+#include "inspect/process.h"
 #include "inspect/symbols.h"
 #include "lifetime/separate.h"
 #include "options/options.h"
-#include "os/file.h"
 #include "os/text.h"
 #include "pool/annotate.h"
 
@@ -36,35 +33,58 @@ bool tm_check_start(void) {
     return quarantine.slots != NULL;
 }
 
-static void write_stack(struct tm_out *out, const char *title, tm_stack_id id) {
-    if (!id)
-        return;
-    struct tm_symbols symbols = tm_symbols_none();
-    tm_symbols_add(&symbols, tm_stack_at(id));
-    tm_symbols_resolve(&symbols);
-    tm_out(out, "tmmalloc:   %s\n", title);
-    tm_symbols_write_stack(&symbols, tm_stack_at(id), out);
-    tm_symbols_free(&symbols);
-}
+struct fault {
+    enum { NO_FAULT, OVERFLOW, WRITE_AFTER_FREE, DOUBLE_FREE } kind;
+    const char *block;
+    size_t offset;
+    const struct tm_trailer *trailer; /* NULL if a write has reached that too */
+};
 
-/* trailer is NULL if the write has reached that too. */
-static TM_COLD TM_NOINLINE _Noreturn void fail(const char *fault, const char *block, size_t offset,
-                                               const struct tm_trailer *trailer) {
-    tm_watcher_pause(true);
-    struct tm_out out = {.fd = tm_stderr_find()};
+static atomic_bool has_reported; /* relaxed: it only saves a second report of one fault */
+
+static TM_COLD TM_NOINLINE void report(struct fault fault) {
+    const struct tm_trailer *trailer = fault.trailer;
+    const struct {
+        const char *title;
+        tm_stack_id id;
+    } stacks[] = {
+        {"allocated at", trailer ? trailer->allocated_at : 0},
+        {"freed at", trailer ? trailer->freed_at : 0},
+        {"freed again at", fault.kind == DOUBLE_FREE ? tm_stack_here(NULL, TM_FRAMES_SHOWN) : 0},
+    };
+    atomic_store_explicit(&has_reported, true, memory_order_relaxed);
+    struct tm_out out;
+    tm_reports_lock();
+    tm_process_open_log(&out);
     tm_out_process(&out);
-    tm_out(&out, "%s: byte %zu of the block of ", fault, offset);
+    if (fault.kind == DOUBLE_FREE)
+        tm_out(&out, "double free of %p, a block of ", (const void *)fault.block);
+    else
+        tm_out(&out, "%s: byte %zu of the block of ",
+               fault.kind == OVERFLOW ? "heap overflow" : "write after free", fault.offset);
     if (trailer)
         tm_out(&out, "%zu byte%s", trailer->size, tm_plural(trailer->size));
     else
-        tm_out(&out, "at most %zu bytes", offset);
-    tm_out(&out, " at %p was written\n", (const void *)block);
+        tm_out(&out, "at most %zu bytes", fault.offset);
+    if (fault.kind != DOUBLE_FREE)
+        tm_out(&out, " at %p was written", (const void *)fault.block);
+    tm_out(&out, "\n");
     tm_out_flush(&out);
-    if (trailer) {
-        write_stack(&out, "allocated at", trailer->allocated_at);
-        write_stack(&out, "freed at", trailer->freed_at);
+    for (size_t i = 0; i < sizeof stacks / sizeof *stacks; i++)
+        tm_symbols_want(tm_stack_at(stacks[i].id));
+    tm_symbols_resolve();
+    for (size_t i = 0; i < sizeof stacks / sizeof *stacks; i++) {
+        if (tm_stack_at(stacks[i].id)->depth)
+            tm_out(&out, "tmmalloc:   %s\n", stacks[i].title);
+        tm_symbols_write_stack(tm_stack_at(stacks[i].id), &out);
     }
-    tm_out_flush(&out);
+    tm_symbols_write_advice(&out);
+    tm_process_close_log(&out);
+    tm_reports_unlock();
+}
+
+static TM_COLD _Noreturn void fail(struct fault fault) {
+    report(fault);
     abort();
 }
 
@@ -90,26 +110,29 @@ void tm_check_arm(char *block, size_t usable, size_t size) {
     memset(block + size, CANARY, end_of_canary(usable, size) - size);
 }
 
-struct tm_trailer tm_check_live(const char *block, size_t usable) {
+/* What is wrong with a block, be it live or held back. */
+static struct fault examine(const char *block, size_t usable) {
     const struct tm_trailer *trailer = tm_trailer_of(block, usable);
+    size_t end = usable - sizeof *trailer;
     if (!trailer)
-        fail("heap overflow", block, usable - sizeof *trailer, NULL);
-    if (trailer->freed_at) /* freed again, with its mark gone */
-        fail("write after free", block, 0, trailer);
-    size_t end = tm_watching.check ? end_of_canary(usable, trailer->size) : trailer->size;
-    size_t other = first_other(block, trailer->size, end, CANARY);
-    if (other != end)
-        fail("heap overflow", block, other, trailer);
-    return *trailer;
+        return (struct fault){OVERFLOW, block, end, NULL};
+    bool freed = trailer->freed_at != 0;
+    if (!freed)
+        end = tm_watching.check ? end_of_canary(usable, trailer->size) : trailer->size;
+    size_t other = first_other(block, freed ? 0 : trailer->size, end, freed ? POISON : CANARY);
+    return (struct fault){other == end ? NO_FAULT
+                          : freed      ? WRITE_AFTER_FREE
+                                       : OVERFLOW,
+                          block, other, trailer};
 }
 
-/* As tm_identify() gives it, which refuses a marked block. */
-static size_t usable_of_held(const char *block) {
-    TM_UNCHECKED;
-    bool huge = tm_entry_kind(tm_map_entry(block)) == TM_KIND_HUGE;
-    return (huge ? tm_huge_usable(tm_huge_of(block))
-                 : tm_run_check_used(tm_segment_of(block)->run, block) - TM_TAG_BYTES) -
-           TM_REDZONE;
+struct tm_trailer tm_check_live(const char *block, size_t usable) {
+    struct fault fault = examine(block, usable);
+    if (fault.trailer && fault.trailer->freed_at)
+        fault.kind = DOUBLE_FREE;
+    if (fault.kind != NO_FAULT)
+        fail(fault);
+    return *fault.trailer;
 }
 
 /* Put block, which may be NULL, in a slot, and check and free what was there. */
@@ -118,18 +141,12 @@ static bool replace(size_t index, char *block) {
         atomic_exchange_explicit(&quarantine.slots[index % SLOTS], block, memory_order_acq_rel);
     if (!old)
         return false;
-    size_t usable = usable_of_held(old), end = usable - sizeof(struct tm_trailer), other = 0;
+    size_t usable = tm_identify(old).usable;
     tm_annotate_show(old, usable);
-    const struct tm_trailer *trailer = tm_trailer_of(old, usable);
-    const uint64_t mark = tm_mark_of(old);
-    while (other < sizeof mark && old[other] == ((const char *)&mark)[other])
-        other++;
-    if (other == sizeof mark)
-        other = first_other(old, other, end, POISON);
-    if (other != end || !trailer)
-        fail("write after free", old, other, trailer);
+    struct fault fault = examine(old, usable);
+    if (fault.kind != NO_FAULT)
+        fail((struct fault){WRITE_AFTER_FREE, old, fault.offset, fault.trailer});
     atomic_fetch_sub_explicit(&quarantine.bytes, usable, memory_order_relaxed);
-    *(tm_mark *)old = 0;
     tm_release(old);
     return true;
 }
@@ -142,8 +159,7 @@ void tm_check_hold(char *block, size_t usable, struct tm_trailer trailer) {
         return;
     }
     tm_annotate_show(block, usable);
-    *(tm_mark *)block = tm_mark_of(block);
-    memset(block + sizeof(tm_mark), POISON, usable - sizeof trailer - sizeof(tm_mark));
+    memset(block, POISON, usable - sizeof trailer);
     tm_trailer_write(block, usable, trailer);
     tm_annotate_hide(block, usable);
     atomic_fetch_add_explicit(&quarantine.bytes, usable, memory_order_relaxed);
@@ -178,36 +194,47 @@ void tm_check_end_change(void) {
         changes_ended++;
 }
 
+struct search {
+    unsigned waited_ms;
+    bool may_abort;
+};
+
 /* A block that another thread is changing looks smashed for a moment, or for good if that thread
  * vanished in a fork. So only what is seen while none is at work counts. */
-static TM_COLD bool check_block(const struct tm_live *live, void *waited_ms) {
-    for (unsigned *ms = waited_ms; live->type == TM_WATCHED; ++*ms) {
+static TM_COLD bool check_block(const struct tm_live *live, void *context) {
+    for (struct search *search = context; live->type == TM_WATCHED; search->waited_ms++) {
         size_t ended = changes_ended;
-        const struct tm_trailer *trailer = tm_trailer_of(live->block, live->usable);
-        size_t size = trailer ? trailer->size : 0, end = end_of_canary(live->usable, size);
-        size_t other =
-            trailer ? first_other(live->block, size, end, CANARY) : live->usable - sizeof *trailer;
-        if (tm_is_marked(live->block) || (trailer && other == end))
+        struct fault fault = examine(live->block, live->usable);
+        if (fault.kind == NO_FAULT || tm_is_marked(live->block))
             break;
-        if (changes_begun == ended)
-            fail("heap overflow", live->block, other, trailer);
-        if (*ms >= PATIENCE_MS)
+        if (changes_begun == ended) {
+            (search->may_abort ? fail : report)(fault);
+            return false;
+        }
+        if (search->waited_ms >= PATIENCE_MS)
             break;
         tm_os_sleep_ms(1);
     }
     return true;
 }
 
-void tm_check_all(void) {
-    tm_check_let_go();
+void tm_check_all(bool may_abort) {
+    TM_UNCHECKED;
+    if (atomic_load_explicit(&has_reported, memory_order_relaxed))
+        return;
+    struct tm_vector guards = tm_guards_lift();
+    if (may_abort) /* this is sure of what it finds, however busy the other threads are */
+        tm_check_let_go();
     tm_separate_keep(true);
     struct tm_heap *heap = &tm_process_heap;
     for (struct tm_heap *separate = NULL; heap; heap = separate = tm_separate_next(separate)) {
         const void *where;
         const char *damage = NULL;
-        if (tm_walk_live(heap, false, check_block, &(unsigned){0}) == TM_WALK_DAMAGED &&
+        if (tm_walk_live(heap, false, check_block, &(struct search){0, may_abort}) ==
+                TM_WALK_DAMAGED &&
             (damage = tm_find_damage(heap, &where)))
-            tm_fatal("the heap is damaged: %s, at %p", damage, where);
+            (may_abort ? tm_fatal : tm_warn)("the heap is damaged: %s, at %p", damage, where);
     }
     tm_separate_keep(false);
+    tm_guards_restore(&guards);
 }

@@ -3,7 +3,7 @@
 #ifndef TM_INSPECT_CHECK_H
 #define TM_INSPECT_CHECK_H
 
-#include "inspect/watcher.h"
+#include "inspect/trailer.h"
 
 enum { TM_CANARY_LEAST = 32, TM_CANARY_MOST = 256 };
 
@@ -31,7 +31,7 @@ bool tm_check_let_go(void);
 void tm_check_begin_change(void);
 void tm_check_end_change(void);
 
-/* Check every block, live or held back. */
-TM_COLD void tm_check_all(void);
+/* Check every block, live or held back. Unless may_abort, report the first fault and return. */
+TM_COLD void tm_check_all(bool may_abort);
 
 #endif

@@ -3,6 +3,7 @@
 
 #include "heap/hooks.h"
 #include "heap/walk.h"
+#include "inspect/trailer.h"
 #include "lifetime/separate.h"
 #include "os/text.h"
 #include "pool/annotate.h"
@@ -16,6 +17,8 @@ struct caller {
 
 static bool pass_on(const struct tm_live *live, void *context) {
     const struct caller *caller = context;
+    if (live->type == TM_WATCHED && tm_trailer_says_freed(live->block, live->usable))
+        return true;
     size_t size = live->type == TM_WATCHED
                       ? tm_current_watcher()->usable_size(live->block, live->usable)
                       : live->usable;

@@ -6,12 +6,15 @@
 #include "heap/alloc.h"
 #include "heap/hooks.h"
 #include "heap/walk.h"
-#include "inspect/session.h"
+#include "inspect/guards.h"
+#include "inspect/process.h"
+#include "inspect/suppressions.h"
 #include "inspect/symbols.h"
-#include "inspect/watcher.h"
+#include "inspect/trailer.h"
 #include "lifetime/epoch.h"
 #include "lifetime/separate.h"
 #include "os/proc.h"
+#include "os/threads.h"
 #include "pool/annotate.h"
 #include "queue/queue.h"
 #include "rc/graph.h"
@@ -20,7 +23,7 @@
 #include <errno.h>
 #include <string.h>
 
-enum { THREADS_MOST = 8192, ATTEMPTS = 200 };
+enum { THREADS_MOST = 8192, ATTEMPTS = 200, LOCK_PATIENCE_MS = 20 };
 
 /* In place of a stack's id. */
 #define COUNTED UINT32_MAX
@@ -40,11 +43,12 @@ struct site {
 };
 
 struct search {
-    struct tm_vector blocks, tops, page;
+    struct tm_vector blocks, tops, page, guards;
     struct tm_frame exiting;
     struct block *unscanned;
     uintptr_t guard_end; /* of the last mapping that cannot be read */
     int error;
+    bool at_exit;
 };
 
 static struct tm_heap *heap_after(struct tm_heap *heap) {
@@ -68,6 +72,8 @@ static struct block counted_block(const struct tm_live *live) {
 static TM_COLD bool list_block(const struct tm_live *live, void *blocks) {
     const struct tm_trailer *trailer =
         live->type == TM_WATCHED ? tm_trailer_of(live->block, live->usable) : NULL;
+    if (trailer && trailer->freed_at)
+        return true;
     struct block *block = tm_vector_add(blocks, 1);
     if (block && live->type == TM_COUNTED)
         *block = counted_block(live);
@@ -121,34 +127,56 @@ static TM_COLD bool is_no_root(uintptr_t page, void *context) {
     const struct search *search = context;
     return tm_map_owns((void *)page) || block_at(search, page) ||
            tm_stock_holds(tm_heap_stock(&tm_process_heap), (void *)page) ||
-           lies_in(&search->blocks, page) || lies_in(&search->page, page);
+           lies_in(&search->blocks, page) || lies_in(&search->page, page) ||
+           lies_in(&search->guards, page);
 }
 
-static TM_COLD void scan_mapping(const struct tm_mapping *mapping, void *context) {
-    struct search *search = context;
-    uintptr_t start = mapping->start;
-    /* Without a guard below it, a stack may share its mapping with data. */
-    if (start == search->guard_end || strcmp(mapping->path, "[stack]") == 0) {
-        size_t rank = tm_vector_rank(&search->tops, start);
-        const uintptr_t *top = rank < search->tops.count ? tm_vector_at(&search->tops, rank) : NULL;
-        start = top && *top < mapping->end ? *top : start;
-    }
-    if (!mapping->readable)
-        search->guard_end = mapping->end;
-    struct tm_page_reader reader = {is_no_root, scan, search, search->page.items,
-                                    !mapping->writable};
-    if (mapping->readable && !tm_proc_read_pages(start, mapping->end, &reader))
+static void scan_range(struct search *search, uintptr_t start, uintptr_t end, bool only_written) {
+    struct tm_page_reader reader = {is_no_root, scan, search, search->page.items, only_written};
+    if (!tm_proc_read_pages(start, end, &reader))
         search->error = errno;
 }
 
-static bool is_any_arena_busy(void) {
+static void note_guard(uintptr_t page, void *guard_end) {
+    *(uintptr_t *)guard_end = page + tm_os.page_size;
+}
+
+/* A stack is unused from its guard up to its top. One mapping may hold many stacks, and data too,
+ * so where no guard is found, all counts as used. */
+static TM_COLD void scan_mapping(const struct tm_mapping *mapping, void *context) {
+    struct search *search = context;
+    if (!mapping->readable) {
+        search->guard_end = mapping->end;
+        return;
+    }
+    uintptr_t start = mapping->start;
+    uintptr_t unused =
+        start == search->guard_end || strcmp(mapping->path, "[stack]") == 0 ? start : 0;
+    for (size_t i = tm_vector_rank(&search->tops, start); i < search->tops.count; i++, unused = 0) {
+        uintptr_t top = *(const uintptr_t *)tm_vector_at(&search->tops, i);
+        if (top >= mapping->end)
+            break;
+        tm_proc_each_guard(start, top, note_guard, &unused);
+        scan_range(search, start, unused ? unused : top, false);
+        start = top;
+    }
+    scan_range(search, start, mapping->end, !mapping->writable);
+}
+
+/* Whether each arena is found unlocked, at one time or another. */
+static bool do_arenas_come_free(unsigned patience_ms) {
     for (struct tm_heap *heap = &tm_process_heap; heap; heap = heap_after(heap))
         for (unsigned i = 0; i < tm_heap_arena_count(heap); i++)
-            if (tm_heap_arena(heap, i) &&
-                atomic_load_explicit(&tm_heap_arena(heap, i)->lock, memory_order_relaxed))
-                return true;
-    return false;
+            while (tm_heap_arena(heap, i) &&
+                   atomic_load_explicit(&tm_heap_arena(heap, i)->lock, memory_order_relaxed)) {
+                if (!patience_ms--)
+                    return false;
+                tm_os_sleep_ms(1);
+            }
+    return true;
 }
+
+bool tm_leaks_can_search(void) { return do_arenas_come_free(LOCK_PATIENCE_MS); }
 
 /* Counts are exact, so what only a cycle keeps is lost even if a stale pointer leads to it. */
 static bool condemn_cycles(struct search *search) {
@@ -175,11 +203,24 @@ static void reach_what_the_library_keeps(struct search *search) {
     tm_epoch_each_retired(reach, search);
 }
 
+/* Blocks of this size or more are read through the kernel, which cannot fault. */
+static void scan_reached(struct search *search, size_t risky_size) {
+    for (struct block *block; (block = search->unscanned);) {
+        search->unscanned = block->next;
+        struct tm_page_reader reader = {NULL, scan, search, search->page.items, false};
+        if (block->size < risky_size)
+            scan((void *)block->start, block->size, search);
+        else if (!tm_proc_read_pages(block->start, block->start + block->size, &reader))
+            search->error = errno;
+    }
+}
+
 /* With the threads standing still. Returns NULL, or why the search failed. */
 static const char *mark(struct search *search) {
     TM_UNCHECKED;
     for (struct tm_heap *heap = &tm_process_heap; heap; heap = heap_after(heap)) {
-        tm_give_up_free_memory(heap, true); /* a huge block that is half gone would be a root */
+        if (search->at_exit) /* a huge block that is half gone would be a root */
+            tm_give_up_free_memory(heap, true);
         enum tm_walk_end end = tm_walk_live(heap, false, list_block, &search->blocks);
         if (end != TM_WALK_DONE)
             return end == TM_WALK_STOPPED ? "out of memory" : "the heap is busy or damaged";
@@ -192,15 +233,7 @@ static const char *mark(struct search *search) {
     scan(search->exiting.registers, sizeof search->exiting.registers, search);
     if (!tm_proc_each_mapping(scan_mapping, search))
         return "/proc cannot be read";
-    /* Through the kernel if a block spans a page, which the program may have protected. */
-    for (struct block *block; (block = search->unscanned);) {
-        search->unscanned = block->next;
-        struct tm_page_reader reader = {NULL, scan, search, search->page.items, false};
-        if (block->size < tm_os.page_size)
-            scan((void *)block->start, block->size, search);
-        else if (!tm_proc_read_pages(block->start, block->start + block->size, &reader))
-            search->error = errno;
-    }
+    scan_reached(search, tm_os.page_size);
     return search->error ? "the kernel refuses process_vm_readv()" : NULL;
 }
 
@@ -210,14 +243,19 @@ static const char *suspend_and_mark(struct search *search) {
         return "out of memory";
     tops[0] = search->exiting.top;
     for (unsigned attempt = 0; attempt < ATTEMPTS; attempt++) {
-        search->tops.count = 1 + tm_proc_suspend(tops + 1, THREADS_MOST - 1);
-        bool busy = is_any_arena_busy();
-        const char *failure = busy ? NULL : mark(search);
-        tm_proc_resume();
+        search->tops.count = 1 + tm_threads_suspend(tops + 1, THREADS_MOST - 1);
+        bool busy = !do_arenas_come_free(0);
+        const char *failure = NULL;
+        if (!busy) {
+            search->guards = tm_guards_lift();
+            failure = mark(search);
+            tm_guards_restore(&search->guards);
+        }
+        tm_threads_resume();
         if (!busy)
             return failure;
     }
-    return "another thread stays inside the allocator, or was there at a fork";
+    return "a thread stays inside the allocator, or was there at a fork";
 }
 
 /* One site for each stack of the unreached blocks, largest first. Returns their sum. */
@@ -250,50 +288,99 @@ static struct site list_sites(const struct tm_vector *blocks, struct tm_vector *
     return sum;
 }
 
-static void write_sites(struct tm_out *out, const struct tm_vector *sites) {
+static void resolve_sites(const struct tm_vector *sites) {
     const struct site *all = (const struct site *)sites->items;
-    struct tm_symbols symbols = tm_symbols_none();
     for (size_t i = 0; i < sites->count; i++)
         if (all[i].stack != COUNTED)
-            tm_symbols_add(&symbols, tm_stack_at(all[i].stack));
-    tm_symbols_resolve(&symbols);
-    for (size_t i = 0; i < sites->count; i++) {
-        tm_out(out, "tmmalloc:   %zu byte%s in %zu block%s, %s\n", all[i].bytes,
-               tm_plural(all[i].bytes), all[i].blocks, tm_plural(all[i].blocks),
-               all[i].stack == COUNTED ? "of counted objects, without their headers"
-               : all[i].stack          ? "allocated at"
-                                       : "from before main() or without a known stack");
-        if (all[i].stack != COUNTED)
-            tm_symbols_write_stack(&symbols, tm_stack_at(all[i].stack), out);
-    }
-    tm_symbols_free(&symbols);
+            tm_symbols_want(tm_stack_at(all[i].stack));
+    tm_symbols_resolve();
 }
 
-bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top) {
+/* A leak that the user knows of keeps what it points to, as in LeakSanitizer. */
+static void reach_suppressed(struct search *search, const struct tm_vector *sites) {
+    struct tm_vector known = {.item_size = sizeof(uintptr_t)};
+    uintptr_t *added;
+    for (size_t i = 0; i < sites->count; i++) {
+        tm_stack_id stack = ((const struct site *)sites->items)[i].stack;
+        if (stack != COUNTED && tm_suppressions_match(tm_stack_at(stack)) &&
+            (added = tm_vector_add(&known, 1)))
+            *added = stack;
+    }
+    tm_vector_sort(&known);
+    for (size_t i = 0; i < search->blocks.count; i++) {
+        const struct block *block = tm_vector_at(&search->blocks, i);
+        size_t rank = tm_vector_rank(&known, block->stack);
+        if (rank && *(const uintptr_t *)tm_vector_at(&known, rank - 1) == block->stack)
+            reach((void *)block->start, search);
+    }
+    scan_reached(search, 0); /* the threads run again */
+    tm_vector_free(&known);
+}
+
+static void write_sum(struct tm_out *out, struct site sum) {
+    tm_out(out, "%zu byte%s in %zu block%s", sum.bytes, tm_plural(sum.bytes), sum.blocks,
+           tm_plural(sum.blocks));
+}
+
+/* Returns whether there is a leak. */
+static bool write_leaks(struct tm_out *out, struct search *search) {
+    struct tm_vector sites = {.item_size = sizeof(struct site)};
+    struct site lost = list_sites(&search->blocks, &sites), sum = lost;
+    resolve_sites(&sites);
+    if (tm_option(suppressions)) {
+        reach_suppressed(search, &sites);
+        sites.count = 0;
+        sum = list_sites(&search->blocks, &sites);
+    }
+    tm_out_process(out);
+    tm_out(out, sum.blocks ? "leaked " : "no leaks");
+    if (sum.blocks)
+        write_sum(out, sum);
+    tm_out(out, "\n");
+    for (size_t i = 0; i < sites.count; i++) {
+        const struct site *site = tm_vector_at(&sites, i);
+        tm_out(out, "tmmalloc:   ");
+        write_sum(out, *site);
+        tm_out(out, ", %s\n",
+               site->stack == COUNTED ? "of counted objects, without their headers"
+               : site->stack          ? "allocated at"
+                                      : "from before main() or without a known stack");
+        if (site->stack != COUNTED)
+            tm_symbols_write_stack(tm_stack_at(site->stack), out);
+    }
+    if (lost.blocks != sum.blocks) {
+        tm_out(out, "tmmalloc:   suppressed: ");
+        write_sum(out, (struct site){0, lost.bytes - sum.bytes, lost.blocks - sum.blocks, 0});
+        tm_out(out, "\n");
+    }
+    tm_vector_free(&sites);
+    return sum.blocks != 0;
+}
+
+bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top, bool at_exit) {
     struct search search = {.blocks.item_size = sizeof(struct block),
                             .tops.item_size = sizeof(uintptr_t),
                             .page.item_size = 1,
-                            .exiting.top = stack_top};
-    /* The frames of exit() lie over those of main(), whose dead variables show through their gaps.
-     */
-    tm_find_caller_of_exit(&search.exiting);
-    tm_rc_drain(SIZE_MAX);
-    struct tm_vector sites = {.item_size = sizeof(struct site)};
-    const char *failure = suspend_and_mark(&search);
-    struct site sum = failure ? (struct site){0} : list_sites(&search.blocks, &sites);
-    tm_out_process(out);
-    if (failure)
+                            .exiting.top = stack_top,
+                            .at_exit = at_exit};
+    if (at_exit) {
+        /* exit()'s frames lie over main()'s, whose dead variables show through their gaps. */
+        tm_find_caller_of_exit(&search.exiting);
+        tm_rc_drain(SIZE_MAX);
+    }
+    const char *failure = tm_current_watcher() ? suspend_and_mark(&search) : "out of memory";
+    if (failure) {
+        tm_out_process(out);
         tm_out(out, "cannot search for leaks: %s\n", failure);
-    else if (!sum.blocks)
-        tm_out(out, "no leaks\n");
-    else
-        tm_out(out, "leaked %zu byte%s in %zu block%s\n", sum.bytes, tm_plural(sum.bytes),
-               sum.blocks, tm_plural(sum.blocks));
-    write_sites(out, &sites);
+    }
+    bool leaked = failure || write_leaks(out, &search);
     tm_out_flush(out);
-    tm_rc_report_leaks();
-    /* The vectors stay: the process is ending, and a late thread may yet write to tops. */
-    return failure || sum.blocks;
+    if (at_exit)
+        tm_rc_report_leaks();
+    tm_vector_free(&search.blocks);
+    tm_vector_free(&search.tops);
+    tm_vector_free(&search.page);
+    return leaked;
 }
 
 /* libc keeps the stack of a thread that has ended, and the pointers left on it would hide leaks. */
@@ -313,4 +400,8 @@ static TM_COLD void wipe_stack(void) {
     explicit_bzero(__builtin_alloca(size), size);
 }
 
-void tm_leaks_start(void) { tm_hook_add(TM_EVENT_THREAD_EXIT, wipe_stack); }
+void tm_leaks_start(void) {
+    tm_hook_add(TM_EVENT_THREAD_EXIT, wipe_stack);
+    if (tm_option(suppressions))
+        tm_suppressions_read(tm_option_text(TM_OPTION_suppressions));
+}

@@ -2,10 +2,14 @@
 
 pkginclude_HEADERS += include/tmmalloc/inspect.h include/tmmalloc/stats.h
 core_sources += src/heap/walk.c src/heap/verify.c src/inspect/inspect.c
-core_sources += src/inspect/out.c src/inspect/figures.c src/inspect/print.c \
+core_sources += src/os/imports.c src/os/lsan.c src/os/threads.c src/os/tool.c
+# From the bottom up: each includes only those before it.
+core_sources += src/inspect/out.c src/inspect/vector.c src/inspect/process.c \
+	src/inspect/witness.c src/inspect/guards.c src/inspect/modules.c src/inspect/stacks.c \
+	src/inspect/symbols.c src/inspect/suppressions.c src/inspect/trailer.c \
+	src/inspect/figures.c src/inspect/print.c src/inspect/profile.c src/inspect/check.c \
+	src/inspect/leaks.c src/inspect/watcher.c src/inspect/reports.c src/inspect/signals.c \
 	src/inspect/session.c
-core_sources += src/inspect/vector.c src/inspect/stacks.c src/inspect/symbols.c \
-	src/inspect/watcher.c src/inspect/profile.c src/inspect/check.c src/inspect/leaks.c
 unit_tests += tests/unit/test_walk
 EXTRA_DIST += docs/report.png
 

@@ -1,8 +1,9 @@
 /* print.c: the figures as text and as JSON. docs/finding-problems.md describes the second. */
 #include "inspect/figures.h"
-#include "inspect/session.h"
+#include "inspect/process.h"
 #include "lifetime/separate.h"
 #include "os/file.h"
+#include "os/proc.h"
 #include "rc/report.h"
 
 #include <errno.h>
@@ -11,24 +12,45 @@
 #define SIZE(bytes) tm_size_text(bytes).text
 #define COUNT(count) (count), tm_plural(count)
 
+/* Below this, the free memory is the heap's own small change, and how it lies says nothing. */
+#define FRAGMENTS_MATTER TM_MIB
+
+static size_t whole_mib(size_t bytes) { return (bytes + TM_MIB - 1) / TM_MIB; }
+
+static void write_real_time(struct tm_out *out, const tm_stats *stats) {
+    if (stats->reserve_bytes && stats->reserve_overflows)
+        tm_out(out, "tmmalloc:   the reserve of %s was outgrown: it ran out %zu time%s\n",
+               SIZE(stats->reserve_bytes), COUNT(stats->reserve_overflows));
+    else if (stats->reserve_bytes)
+        tm_out(out, "tmmalloc:   the reserve of %s held\n", SIZE(stats->reserve_bytes));
+    if (stats->headroom_misses)
+        tm_out(out, "tmmalloc:   the headroom of %s was outrun: headroom_misses %zu\n",
+               SIZE(stats->headroom_bytes), stats->headroom_misses);
+    else if (stats->headroom_bytes)
+        tm_out(out, "tmmalloc:   the headroom of %s held: headroom_misses 0\n",
+               SIZE(stats->headroom_bytes));
+    tm_out(out, "tmmalloc:   for this run in real time, set TMMALLOC_RESERVE=%zuM",
+           whole_mib(stats->reserve_needed));
+    if (stats->headroom_needed)
+        tm_out(out, " or TMMALLOC_HEADROOM=%zuM", whole_mib(stats->headroom_needed));
+    tm_out(out, "\n");
+}
+
 static void write_summary(struct tm_out *out, const tm_stats *stats) {
     tm_out_process(out);
     tm_out(out, "peak %s; %s live in %zu block%s\n", SIZE(stats->peak_bytes),
            SIZE(stats->live_bytes), COUNT(stats->live_blocks));
-    tm_out(out, "tmmalloc:   committed %s (dirty %s, cached %s), mapped %s, fragmentation %d%%\n",
+    tm_out(out, "tmmalloc:   committed %s (dirty %s, cached %s), mapped %s",
            SIZE(stats->committed_bytes), SIZE(stats->dirty_bytes), SIZE(stats->cached_bytes),
-           SIZE(stats->mapped_bytes), (int)(stats->fragmentation * 100 + 0.5));
-    tm_out(out, "tmmalloc:   %zu thread%s, %zu arena%s, %zu system call%s\n", COUNT(stats->threads),
-           COUNT(stats->arenas), COUNT(stats->system_calls));
+           SIZE(stats->mapped_bytes));
+    if (tm_min(stats->live_bytes, stats->free_bytes) >= FRAGMENTS_MATTER)
+        tm_out(out, ", fragmentation %d%%", (int)(stats->fragmentation * 100 + 0.5));
+    tm_out(out, "\ntmmalloc:   %zu thread%s, %zu arena%s, %zu system call%s\n",
+           COUNT(stats->threads), COUNT(stats->arenas), COUNT(stats->system_calls));
     if (stats->deferred_backlog || stats->epoch_backlog || stats->stalled_readers)
         tm_out(out, "tmmalloc:   backlog: %zu deferred, %zu retired, %zu stalled reader%s\n",
                stats->deferred_backlog, stats->epoch_backlog, COUNT(stats->stalled_readers));
-    tm_out(out, "tmmalloc:   ");
-    if (stats->reserve_bytes)
-        tm_out(out, "the reserve of %s ran out %zu time%s; ", SIZE(stats->reserve_bytes),
-               COUNT(stats->reserve_overflows));
-    tm_out(out, "for this run in real time, set TMMALLOC_RESERVE=%zuM\n",
-           stats->reserve_needed / TM_MIB);
+    write_real_time(out, stats);
 }
 
 static void write_type(const char *name, size_t objects, size_t bytes, void *out) {
@@ -82,7 +104,7 @@ static void write_json_type(const char *name, size_t objects, size_t bytes, void
 static void write_json(struct tm_out *out, const struct tm_figures *figures) {
     tm_out(out, "{\"format\":\"tmmalloc-stats\",\"version\":1,\"program\":");
     tm_out_json(out, program_invocation_short_name);
-    size_t start_ms = tm_session_start_ms();
+    size_t start_ms = tm_process_start_ms();
     tm_out(out, ",\"pid\":%d,\"start_ms\":%zu,\"time_ms\":%zu", tm_process_id(), start_ms,
            (size_t)tm_os_now_ms() - start_ms);
     const char *field = (const char *)&figures->stats;
@@ -92,7 +114,12 @@ static void write_json(struct tm_out *out, const struct tm_figures *figures) {
         name += length + 1;
     }
     int share = (int)(figures->stats.fragmentation * 10000 + 0.5);
-    tm_out(out, ",\"fragmentation\":%d.%04d,\"classes\":[", share / 10000, share % 10000);
+    tm_out(out, ",\"fragmentation\":%d.%04d", share / 10000, share % 10000);
+    tm_out(out, ",\"headroom_bytes\":%zu,\"headroom_misses\":%zu,\"headroom_needed\":%zu",
+           figures->stats.headroom_bytes, figures->stats.headroom_misses,
+           figures->stats.headroom_needed);
+    tm_out(out, ",\"started\":%llu,\"peak_resident_bytes\":%zu,\"classes\":[",
+           (unsigned long long)tm_process_started(), tm_proc_peak_resident());
     const char *comma = "";
     for (unsigned row = 0; row < TM_ROWS; row++) {
         tm_size_class found = tm_figures_row(figures, row);

@@ -4,11 +4,13 @@
 #include "inspect/profile.h"
 
 #include "heap/self.h"
-#include "inspect/session.h"
+#include "inspect/process.h"
 #include "inspect/symbols.h"
-#include "inspect/watcher.h"
+#include "inspect/trailer.h"
+#include "inspect/vector.h"
 #include "os/file.h"
 #include "os/proc.h"
+#include "tmmalloc/stats.h"
 
 #include <errno.h>
 
@@ -94,27 +96,41 @@ void tm_profile_add(tm_stack_id stack, size_t size) { count(stack, size, true); 
 
 void tm_profile_remove(tm_stack_id stack, size_t size) { count(stack, size, false); }
 
-struct writing {
-    struct tm_out out;
-    struct tm_symbols symbols;
+/* Other threads change the two between their loads, and pprof refuses bytes without a block. */
+static void write_estimate(struct tm_out *out, struct tm_estimate *estimate) {
+    unsigned long long bytes = load(&estimate->bytes);
+    unsigned long long blocks = (load(&estimate->blocks) + BLOCK_PARTS / 2) / BLOCK_PARTS;
+    tm_out(out, "%llu: %llu", blocks ? blocks : bytes != 0, bytes);
+}
+
+static void write_figures(struct tm_out *out, struct tm_estimate *live, struct tm_estimate *total) {
+    write_estimate(out, live);
+    tm_out(out, " [");
+    write_estimate(out, total);
+    tm_out(out, "] @");
+}
+
+static TM_COLD void want_symbols(struct tm_stack *stack, void *unused) {
+    (void)unused;
+    if (load(&stack->total.blocks))
+        tm_symbols_want(stack);
+}
+
+void tm_profile_prepare(void) {
+    tm_stacks_each(want_symbols, NULL);
+    tm_symbols_resolve();
+}
+
+struct sums {
     struct tm_estimate live, total;
 };
 
-static void write_figures(struct tm_out *out, struct tm_estimate *live, struct tm_estimate *total) {
-    tm_out(out, "%llu: %llu [%llu: %llu] @",
-           (unsigned long long)(load(&live->blocks) + BLOCK_PARTS / 2) / BLOCK_PARTS,
-           (unsigned long long)load(&live->bytes),
-           (unsigned long long)(load(&total->blocks) + BLOCK_PARTS / 2) / BLOCK_PARTS,
-           (unsigned long long)load(&total->bytes));
-}
-
-static TM_COLD void survey(struct tm_stack *stack, void *context) {
-    struct writing *writing = context;
-    add(&writing->live.bytes, load(&stack->live.bytes));
-    add(&writing->live.blocks, load(&stack->live.blocks));
-    add(&writing->total.bytes, load(&stack->total.bytes));
-    add(&writing->total.blocks, load(&stack->total.blocks));
-    tm_symbols_add(&writing->symbols, stack);
+static TM_COLD void add_up(struct tm_stack *stack, void *context) {
+    struct sums *sums = context;
+    add(&sums->live.bytes, load(&stack->live.bytes));
+    add(&sums->live.blocks, load(&stack->live.blocks));
+    add(&sums->total.bytes, load(&stack->total.bytes));
+    add(&sums->total.blocks, load(&stack->total.blocks));
 }
 
 static TM_COLD void write_stack(struct tm_stack *stack, void *out) {
@@ -127,50 +143,66 @@ static TM_COLD void write_stack(struct tm_stack *stack, void *out) {
     tm_out(out, stack->depth ? "\n" : " 0x1\n");
 }
 
-static void write_symbols(struct tm_out *out, const struct tm_symbols *symbols) {
-    for (size_t i = 0; i < symbols->list.count; i++) {
-        const struct tm_symbol *symbol = tm_vector_at(&symbols->list, i);
-        tm_out(out, "# symbol [\"0x%zx\",", (size_t)symbol->address);
-        tm_out_json(out, tm_symbols_text(symbols, symbol->function));
+static void write_symbol(struct tm_out *out, const struct tm_symbol *symbol) {
+    tm_out(out, "# symbol [\"0x%zx\",", (size_t)symbol->address);
+    tm_out_json(out, tm_symbol_place(symbol, symbol->places - 1).function);
+    tm_out(out, ",");
+    tm_out_json(out, symbol->module ? symbol->module->path : "");
+    tm_out(out, ",\"0x%zx\",[", (size_t)tm_symbol_in_file(symbol));
+    for (size_t i = 0; i < symbol->places; i++) {
+        tm_out(out, i ? ",[" : "[");
+        tm_out_json(out, tm_symbol_place(symbol, i).function);
         tm_out(out, ",");
-        tm_out_json(out, tm_symbols_text(symbols, symbol->file));
-        tm_out(out, ",\"0x%zx\"]\n", (size_t)symbol->in_file);
+        tm_out_json(out, tm_symbol_place(symbol, i).source);
+        tm_out(out, "]");
     }
+    tm_out(out, "]]\n");
 }
 
-static TM_COLD void write_mapping(const struct tm_mapping *mapping, void *out) {
-    if (!mapping->executable)
-        return;
-    tm_out_name(out, mapping->line);
-    tm_out(out, "\n");
+/* By address, as in /proc: pprof takes the first for the program. */
+static void write_modules(struct tm_out *out) {
+    struct entry {
+        uintptr_t start;
+        const struct tm_module *module;
+    } * entry;
+    struct tm_vector list = {.item_size = sizeof *entry};
+    for (const struct tm_module *module = tm_modules_first(); module; module = module->next)
+        if ((entry = tm_vector_add(&list, 1)))
+            *entry = (struct entry){module->code_start + module->shift, module};
+    tm_vector_sort(&list);
+    for (size_t i = 0; i < list.count; i++) {
+        entry = tm_vector_at(&list, i);
+        tm_out(out, "%08zx-%08zx r-xp %08llx 00:00 0 ", (size_t)entry->start,
+               (size_t)(entry->module->code_end + entry->module->shift),
+               (unsigned long long)entry->module->code_offset);
+        tm_out_name(out, entry->module->path);
+        tm_out(out, "\n");
+    }
+    tm_vector_free(&list);
 }
 
-int tm_profile_save(const char *path) {
-    struct writing writing = {.symbols = tm_symbols_none()};
-    struct tm_out *out = &writing.out;
-    bool paused = tm_watcher_pause(true);
-    tm_stacks_each(survey, &writing);
-    tm_symbols_resolve(&writing.symbols);
-    tm_watcher_pause(paused);
-    out->fd = tm_file_open_alone(path, false);
-    if (out->fd < 0) {
-        out->error = errno;
-    } else {
-        tm_out(out, "heap profile: ");
-        write_figures(out, &writing.live, &writing.total);
-        tm_out(out, " heapprofile\n# {\"format\":\"tmmalloc-profile\",\"version\":1,\"program\":");
-        tm_out_json(out, program_invocation_short_name);
-        tm_out(out, ",\"pid\":%d,\"rate\":%zu}\n", tm_process_id(), tm_watching.rate);
-        tm_stacks_each(write_stack, out);
-        write_symbols(out, &writing.symbols);
-        tm_out(out, "\nMAPPED_LIBRARIES:\n");
-        tm_proc_each_mapping(write_mapping, out);
-        tm_out(out, "# end\n");
-        tm_out_flush(out);
-        tm_file_close(out->fd);
-    }
-    tm_symbols_free(&writing.symbols);
-    return out->error;
+static TM_NOINLINE void write_header(struct tm_out *out) {
+    struct sums sums = {0};
+    tm_stats stats;
+    tm_stacks_each(add_up, &sums);
+    tm_get_stats(NULL, &stats, sizeof stats);
+    tm_out(out, "heap profile: ");
+    write_figures(out, &sums.live, &sums.total);
+    tm_out(out, " heapprofile\n# {\"format\":\"tmmalloc-profile\",\"version\":1,\"program\":");
+    tm_out_json(out, program_invocation_short_name);
+    tm_out(out, ",\"pid\":%d,\"rate\":%zu", tm_process_id(), tm_watching.rate);
+    tm_out(out, ",\"started\":%llu,\"peak_bytes\":%zu,\"peak_resident_bytes\":%zu}\n",
+           (unsigned long long)tm_process_started(), stats.peak_bytes, tm_proc_peak_resident());
+}
+
+void tm_profile_print(struct tm_out *out) {
+    write_header(out);
+    tm_stacks_each(write_stack, out);
+    for (size_t i = 0; tm_symbol_at(i); i++)
+        write_symbol(out, tm_symbol_at(i));
+    tm_out(out, "\nMAPPED_LIBRARIES:\n");
+    write_modules(out);
+    tm_out(out, "# end\n");
 }
 
 struct site {
@@ -187,14 +219,13 @@ static TM_COLD void list_site(struct tm_stack *stack, void *sites) {
 
 void tm_profile_print_top(struct tm_out *out, size_t most) {
     struct tm_vector list = {.item_size = sizeof(struct site)};
-    struct tm_symbols symbols = tm_symbols_none();
     tm_stacks_each(list_site, &list);
     tm_vector_sort(&list);
     const struct site *sites = (const struct site *)list.items;
     size_t count = tm_min(most, list.count);
     for (size_t i = 0; i < count; i++)
-        tm_symbols_add(&symbols, sites[i].stack);
-    tm_symbols_resolve(&symbols);
+        tm_symbols_want(sites[i].stack);
+    tm_symbols_resolve();
     tm_out_process(out);
     uint64_t peak = load(&highest);
     if (count)
@@ -206,8 +237,7 @@ void tm_profile_print_top(struct tm_out *out, size_t most) {
         uint64_t bytes = ~sites[i].key;
         tm_out(out, "tmmalloc:   %s (%d%%), allocated at\n", tm_size_text(bytes).text,
                (int)(100 * (double)bytes / (double)(peak > bytes ? peak : bytes) + 0.5));
-        tm_symbols_write_stack(&symbols, sites[i].stack, out);
+        tm_symbols_write_stack(sites[i].stack, out);
     }
-    tm_symbols_free(&symbols);
     tm_vector_free(&list);
 }

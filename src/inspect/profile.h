@@ -12,8 +12,11 @@ size_t tm_profile_gap(void);
 void tm_profile_add(tm_stack_id stack, size_t size);
 void tm_profile_remove(tm_stack_id stack, size_t size);
 
-/* Write the profile to a file. Returns 0, or an errno value. The watcher must be installed. */
-TM_COLD int tm_profile_save(const char *path);
+/* These three are for the holder of the reports' lock, with the watcher installed. */
+
+/* Do the slow part of tm_profile_print(), before its file is emptied. */
+TM_COLD void tm_profile_prepare(void);
+TM_COLD void tm_profile_print(struct tm_out *out);
 
 /* Print the stacks that held the most bytes at the peak, no more than most of them. */
 TM_COLD void tm_profile_print_top(struct tm_out *out, size_t most);

@@ -2,11 +2,13 @@
  * no frame pointers; and a hash table whose chains only grow. */
 #include "inspect/stacks.h"
 
+#include "inspect/modules.h"
 #include "os/os.h"
 #include "os/proc.h"
 #include "os/text.h"
 
 #include <dlfcn.h>
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/auxv.h>
@@ -17,6 +19,7 @@
 #define CHUNK_BYTES TM_MIB
 
 enum { CHUNKS = 1024 };
+enum { ENTRY_BYTES = 128 };         /* _start() is shorter on every processor */
 enum { CHAIN_BITS = 16, UNIT = 8 }; /* an id counts units */
 enum { STRIDES = 1 << 17, STRIDE_MOST = 0xFFFF, OUTERMOST = 1 };
 
@@ -29,6 +32,7 @@ static struct {
     _Unwind_Word (*read_register)(struct _Unwind_Context *frame, int number);
 } unwinder;
 static uintptr_t own_start, own_end; /* this library's code, unless it is part of the program */
+static uintptr_t entry_point;
 static bool uses_strides;
 static struct tables {
     _Atomic uint64_t strides[STRIDES];           /* relaxed: an entry stands alone */
@@ -157,7 +161,7 @@ static void note_own_code(const struct tm_mapping *mapping, void *unused) {
     (void)unused;
     uintptr_t bytes = mapping->end - mapping->start;
     if ((uintptr_t)note_own_code - mapping->start < bytes &&
-        getauxval(AT_ENTRY) - mapping->start >= bytes) {
+        entry_point - mapping->start >= bytes) {
         own_start = mapping->start;
         own_end = mapping->end;
     }
@@ -175,12 +179,15 @@ static bool provide_chunk(size_t index) {
 }
 
 bool tm_stacks_start(bool every_block) {
+    if (tables)
+        return provide_chunk(0);
     uses_strides = every_block; /* for a few samples, their table costs more than it saves */
     tables = tm_os_map(tm_round_up(sizeof *tables, tm_os.page_size), tm_os.page_size, 0, false);
     if (!tables || !provide_chunk(0)) {
         tm_warn("no memory for call stacks: raise the limit on address space (ulimit -v)");
         return false;
     }
+    entry_point = getauxval(AT_ENTRY);
     tm_proc_each_mapping(note_own_code, NULL);
     if (!load_unwinder())
         tm_warn("cannot load " UNWINDER ", so reports will lack call stacks");
@@ -188,7 +195,7 @@ bool tm_stacks_start(bool every_block) {
 }
 
 struct tm_stack *tm_stack_at(tm_stack_id id) {
-    size_t at = (size_t)id * UNIT;
+    size_t at = id == TM_STACK_UNKNOWN ? 0 : (size_t)id * UNIT;
     char *chunk = atomic_load_explicit(&tables->chunks[at / CHUNK_BYTES], memory_order_relaxed);
     return (struct tm_stack *)(chunk + at % CHUNK_BYTES);
 }
@@ -229,6 +236,30 @@ static tm_stack_id intern(const uintptr_t *frames, unsigned depth) {
     return id;
 }
 
+static bool holds(const struct tm_module *module, uintptr_t address) {
+    return module && address - module->start < module->end - module->start;
+}
+
+/* Give the frames their modules' shifts. A whole stack ends in libc, or in libc and _start(): those
+ * frames say nothing, and naming them would take longer than all the rest. */
+static void settle(struct trace *trace) {
+    const struct tm_module *module = NULL;
+    unsigned telling = 0; /* frames up to the last of the program's */
+    bool was_libc = false;
+    for (unsigned i = 0; i < trace->depth; i++) {
+        uintptr_t address = trace->frames[i];
+        if (!holds(module, address - 1))
+            module = tm_module_running(address - 1);
+        trace->frames[i] = module ? address + module->shift : TM_NO_ADDRESS;
+        bool is_libc = holds(module, (uintptr_t)getauxval);
+        if (!is_libc && !(was_libc && address - entry_point < ENTRY_BYTES))
+            telling = i + 1;
+        was_libc = is_libc;
+    }
+    if (telling && trace->depth < trace->most)
+        trace->depth = telling;
+}
+
 static void begin(struct trace *trace, const void *caller, unsigned depth) {
     trace->caller = (uintptr_t)caller;
     trace->depth = 0;
@@ -239,6 +270,7 @@ static void begin(struct trace *trace, const void *caller, unsigned depth) {
 TM_NOINLINE tm_stack_id tm_stack_here(const void *caller, unsigned depth) {
     if (!unwinder.backtrace)
         return 0;
+    int saved = errno;
     struct trace trace;
     begin(&trace, caller, depth);
     struct place place = {(uintptr_t)__builtin_return_address(0), (uintptr_t)__builtin_dwarf_cfa()};
@@ -246,7 +278,10 @@ TM_NOINLINE tm_stack_id tm_stack_here(const void *caller, unsigned depth) {
         begin(&trace, caller, depth);
         unwinder.backtrace(take_frame, &trace);
     }
-    return trace.depth ? intern(trace.frames, trace.depth) : 0;
+    settle(&trace);
+    tm_stack_id stack = trace.depth ? intern(trace.frames, trace.depth) : 0;
+    errno = saved;
+    return stack;
 }
 
 /* The registers that a call preserves, a bit for each DWARF number, from the processors' ABIs. */

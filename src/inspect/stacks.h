@@ -6,12 +6,15 @@
 
 #include <stdatomic.h>
 
-/* In a profile, and in a report as text. The second is enough to place a fault, and much quicker.
- */
-enum { TM_FRAMES_MOST = 128, TM_FRAMES_SHOWN = 16 };
+/* In a profile, and in a report as text. The second is enough to get past the standard library of
+ * C++ or Rust without optimisation, and much quicker. */
+enum { TM_FRAMES_MOST = 128, TM_FRAMES_SHOWN = 24 };
 
 /* A stack's place in the table. 0 is the empty stack, for what could not be recorded. */
 typedef uint32_t tm_stack_id;
+
+/* Another empty one, where 0 would mean that nothing has happened. */
+enum { TM_STACK_UNKNOWN = 1 };
 
 struct tm_stack {
     /* The profile's estimates. Relaxed: they publish nothing. */
@@ -23,14 +26,15 @@ struct tm_stack {
     /* Written once, before the stack is listed. */
     tm_stack_id next;
     uint32_t depth;
-    uintptr_t frames[]; /* return addresses, innermost first */
+    uintptr_t frames[]; /* return addresses as modules.h records them, innermost first */
 };
 
-/* Load the unwinder and map the table, once. False, after one line on stderr, without a table. */
+/* Load the unwinder and map the table, unless that is done.
+ * False, after one line on stderr, without a table. */
 TM_COLD bool tm_stacks_start(bool every_block);
 
 /* The calling thread's stack beyond the frame of the return address caller, if any, without the
- * library's own frames, cut to depth. */
+ * library's own frames and those of libc that start a thread, cut to depth. Keeps errno. */
 tm_stack_id tm_stack_here(const void *caller, unsigned depth);
 
 struct tm_stack *tm_stack_at(tm_stack_id id);

@@ -1,31 +1,60 @@
-/* symbols.c: reading ELF symbol tables. A file may have changed since it was loaded, so every
- * offset in it is checked. */
+/* symbols.c: binutils does the reading, and finds separate debug files too. addr2line gives lines
+ * and inlined functions. Where it has no line it guesses the nearest name, even that of another
+ * function, so those addresses go to nm, which knows where each function ends. Without binutils the
+ * loader still knows the exported names. */
 #include "inspect/symbols.h"
 
-#include "os/os.h"
-#include "os/proc.h"
+#include "inspect/vector.h"
+#include "options/options.h"
+#include "os/file.h"
+#include "os/tool.h"
 
 #include <dlfcn.h>
-#include <link.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
-struct image {
-    const char *start;
-    size_t bytes;
-    const ElfW(Ehdr) * header;
-    const ElfW(Shdr) * sections;
-    size_t section_count;
-};
+static struct {
+    struct tm_vector known, wanted; /* of struct tm_symbol; the first is sorted */
+    struct tm_vector text;          /* for each place, its function and its source */
+    bool lacks_tools, has_written_stacks;
+} symbols = {{.item_size = sizeof(struct tm_symbol)},
+             {.item_size = sizeof(struct tm_symbol)},
+             {.item_size = 1},
+             false,
+             false};
 
-struct tm_symbols tm_symbols_none(void) {
-    return (struct tm_symbols){{.item_size = sizeof(struct tm_symbol)}, {.item_size = 1}};
+void tm_symbols_forget(void) {
+    symbols.known = symbols.wanted = (struct tm_vector){.item_size = sizeof(struct tm_symbol)};
+    symbols.text = (struct tm_vector){.item_size = 1};
 }
 
-void tm_symbols_free(struct tm_symbols *symbols) {
-    tm_vector_free(&symbols->list);
-    tm_vector_free(&symbols->text);
+const struct tm_symbol *tm_symbol_at(size_t index) {
+    return index < symbols.known.count ? tm_vector_at(&symbols.known, index) : NULL;
+}
+
+static const struct tm_symbol *find(uintptr_t address) {
+    const struct tm_symbol *symbol = tm_symbol_at(tm_vector_rank(&symbols.known, address) - 1);
+    return symbol && symbol->address == address ? symbol : NULL;
+}
+
+struct tm_symbol tm_symbol_of(uintptr_t address) {
+    const struct tm_symbol *symbol = find(address);
+    return symbol ? *symbol : (struct tm_symbol){address, tm_module_of(address - 1), 0, 0};
+}
+
+struct tm_place tm_symbol_place(const struct tm_symbol *symbol, size_t index) {
+    if (index >= symbol->places)
+        return (struct tm_place){"", ""};
+    const char *text = tm_vector_at(&symbols.text, symbol->text);
+    for (size_t skipped = 0; skipped < 2 * index; skipped++)
+        text += strlen(text) + 1;
+    return (struct tm_place){text, text + strlen(text) + 1};
+}
+
+uintptr_t tm_symbol_in_file(const struct tm_symbol *symbol) {
+    const struct tm_module *module = symbol->module;
+    return symbol->address - 1 - (module ? module->shift + module->bias : 0);
 }
 
 static void drop_repeats(struct tm_vector *list) {
@@ -38,8 +67,8 @@ static void drop_repeats(struct tm_vector *list) {
     list->count = kept;
 }
 
-void tm_symbols_add(struct tm_symbols *symbols, const struct tm_stack *stack) {
-    struct tm_vector *list = &symbols->list;
+void tm_symbols_want(const struct tm_stack *stack) {
+    struct tm_vector *list = &symbols.wanted;
     /* Stacks share most of their frames. Thin them out rather than grow, if that frees half. */
     if ((list->count + stack->depth) * list->item_size > list->mapped) {
         drop_repeats(list);
@@ -47,163 +76,182 @@ void tm_symbols_add(struct tm_symbols *symbols, const struct tm_stack *stack) {
         tm_vector_add(list, count);
         list->count = count;
     }
-    struct tm_symbol *added = stack->depth ? tm_vector_add(list, stack->depth) : NULL;
-    for (unsigned i = 0; added && i < stack->depth; i++)
-        added[i] = (struct tm_symbol){.address = stack->frames[i]};
+    for (unsigned i = 0; i < stack->depth; i++) {
+        struct tm_symbol *added = find(stack->frames[i]) ? NULL : tm_vector_add(list, 1);
+        if (added)
+            *added = (struct tm_symbol){.address = stack->frames[i]};
+    }
 }
 
-const char *tm_symbols_text(const struct tm_symbols *symbols, size_t place) {
-    return place ? tm_vector_at(&symbols->text, place - 1) : "";
-}
+/* Finding the places --------------------------------------------------------------------------- */
 
-static size_t keep_text(struct tm_symbols *symbols, const char *text) {
-    size_t bytes = strlen(text) + 1;
-    char *copy = tm_vector_add(&symbols->text, bytes);
-    return copy ? (size_t)((char *)memcpy(copy, text, bytes) - symbols->text.items) + 1 : 0;
-}
+/* Wanted symbols of one module, in rising order. */
+struct batch {
+    struct tm_symbol *first, *end;
+    const char *file;
+};
 
-/* A C++ program has the demangler. That takes much stack, which only the main thread surely has. */
-static size_t keep_name(struct tm_symbols *symbols, const char *name) {
-    char *(*demangle)(const char *name, char *buffer, size_t *length, int *status) = NULL;
-    if (strncmp(name, "_Z", 2) == 0 && tm_proc_is_main_thread())
-        *(void **)&demangle = dlsym(RTLD_DEFAULT, "__cxa_demangle");
-    int status;
-    char *plain = demangle ? demangle(name, NULL, NULL, &status) : NULL;
-    size_t place = keep_text(symbols, plain ? plain : name);
-    free(plain);
-    return place;
-}
-
-/* count items of this size at an offset, or NULL if they do not lie in the file. */
-static const void *part_of(struct image image, uint64_t offset, uint64_t count, size_t size) {
-    bool fits = offset <= image.bytes && count <= (image.bytes - offset) / size &&
-                (size == 1 || offset % sizeof(void *) == 0);
-    return fits ? image.start + offset : NULL;
-}
-
-/* What was added to the file's addresses in this mapping of its code. */
-static uintptr_t bias_of(struct image image, const struct tm_mapping *mapping) {
-    const ElfW(Ehdr) *header = image.header;
-    const ElfW(Phdr) *parts =
-        !header ? NULL : part_of(image, header->e_phoff, header->e_phnum, sizeof *parts);
-    uintptr_t bias = mapping->start - (uintptr_t)mapping->offset;
-    for (unsigned i = 0; parts && i < header->e_phnum; i++)
-        if (parts[i].p_type == PT_LOAD && parts[i].p_flags & PF_X &&
-            mapping->offset < parts[i].p_offset + parts[i].p_filesz)
-            return bias + parts[i].p_offset - parts[i].p_vaddr;
-    return bias;
-}
-
-static void name_from_table(struct tm_symbols *symbols, struct image image,
-                            const ElfW(Shdr) * table, const ElfW(Shdr) * strings, uintptr_t bias,
-                            size_t file) {
-    size_t count = table->sh_size / sizeof(ElfW(Sym));
-    const ElfW(Sym) *entries = part_of(image, table->sh_offset, count, sizeof *entries);
-    const char *names = part_of(image, strings->sh_offset, strings->sh_size, 1);
-    if (!entries || !names || !strings->sh_size || names[strings->sh_size - 1])
+/* A symbol's places are added one after the other. */
+static void add_place(struct tm_symbol *symbol, const char *function, const char *source) {
+    size_t at = symbols.text.count, function_bytes = strlen(function) + 1;
+    char *copy = tm_vector_add(&symbols.text, function_bytes + strlen(source) + 1);
+    if (!copy)
         return;
-    struct tm_symbol *all = (struct tm_symbol *)symbols->list.items;
-    for (const ElfW(Sym) *entry = entries; entry < entries + count; entry++) {
-        if (ELF32_ST_TYPE(entry->st_info) != STT_FUNC || entry->st_name >= strings->sh_size)
+    memcpy(copy, function, function_bytes);
+    memcpy(copy + function_bytes, source, strlen(source) + 1);
+    if (!symbol->places++)
+        symbol->text = at;
+}
+
+/* Make addr2line's "FILE:LINE (discriminator N)" a FILE:LINE. False if it has no line. */
+static bool tidy_source(char *source) {
+    char *remark = strstr(source, " (discriminator ");
+    if (remark)
+        *remark = '\0';
+    const char *colon = strrchr(source, ':');
+    return colon && colon[1] >= '1' && colon[1] <= '9' && *source != '?';
+}
+
+/* For each address it prints that, and then a function and a source for each place. */
+static void ask_addr2line(struct batch batch) {
+    enum { LINE_BYTES = 20 };
+    struct tm_vector input = {.item_size = 1};
+    char *line = tm_vector_add(&input, (size_t)(batch.end - batch.first) * LINE_BYTES);
+    for (const struct tm_symbol *symbol = batch.first; line && symbol < batch.end; symbol++)
+        line += snprintf(line, LINE_BYTES, "0x%zx\n", (size_t)tm_symbol_in_file(symbol));
+    struct tm_tool_output output = {0};
+    symbols.lacks_tools =
+        line && !tm_tool_run((const char *[]){"addr2line", "-afiC", "-e", batch.file, NULL},
+                             input.items, (size_t)(line - input.items), &output);
+    struct tm_symbol *symbol = NULL, *next = batch.first;
+    for (char *source; (line = tm_tool_line(&output));) {
+        if (strncmp(line, "0x", 2) == 0)
+            symbol = next < batch.end ? next++ : NULL;
+        else if ((source = tm_tool_line(&output)) && symbol && tidy_source(source))
+            add_place(symbol, *line == '?' ? "" : line, source);
+    }
+    tm_tool_free(&output);
+    tm_vector_free(&input);
+}
+
+static bool lacks_names(struct batch batch) {
+    while (batch.first < batch.end && batch.first->places)
+        batch.first++;
+    return batch.first < batch.end;
+}
+
+/* It prints "START SIZE KIND NAME@VERSION". */
+static void ask_nm(struct batch batch, const char *flags) {
+    struct tm_tool_output output;
+    if (symbols.lacks_tools || !lacks_names(batch) ||
+        !tm_tool_run((const char *[]){"nm", flags, batch.file, NULL}, "", 0, &output))
+        return;
+    const struct tm_module *module = batch.first->module;
+    for (char *line; (line = tm_tool_line(&output));) {
+        char *size_text, *kind;
+        uintptr_t start = (uintptr_t)strtoull(line, &size_text, 16) + module->shift + module->bias;
+        uintptr_t size = (uintptr_t)strtoull(size_text, &kind, 16);
+        if (size_text == line || *kind != ' ' || !kind[1] || kind[2] != ' ')
             continue;
+        kind[strcspn(kind, "@")] = '\0';
         /* A return address lies after the function's first byte, and may be just past its last. */
-        uintptr_t start = bias + entry->st_value;
-        size_t name = 0;
-        for (size_t i = tm_vector_rank(&symbols->list, start);
-             i < symbols->list.count && all[i].address - start <= entry->st_size; i++)
-            if (all[i].file == file && !all[i].function)
-                all[i].function = name = name ? name : keep_name(symbols, names + entry->st_name);
+        struct tm_symbol *symbol =
+            tm_vector_at(&symbols.wanted, tm_vector_rank(&symbols.wanted, start));
+        for (; symbol >= batch.first && symbol < batch.end && symbol->address - start <= size;
+             symbol++)
+            if (!symbol->places)
+                add_place(symbol, kind + 3, "");
     }
+    tm_tool_free(&output);
 }
 
-/* Without a header if the file cannot be read, or is not ELF. */
-static struct image open_image(const char *path) {
-    struct image image = {0};
-    image.start = *path == '/' ? tm_proc_map_file(path, &image.bytes) : NULL;
-    const ElfW(Ehdr) *header = image.start ? part_of(image, 0, 1, sizeof *header) : NULL;
-    if (header && memcmp(header->e_ident, ELFMAG, SELFMAG) == 0) {
-        image.header = header;
-        image.sections = part_of(image, header->e_shoff, header->e_shnum, sizeof *image.sections);
-        image.section_count = image.sections ? header->e_shnum : 0;
-    }
-    return image;
-}
-
-/* A distribution's package of debugging symbols has them in a file named for the build id. */
-static struct image open_debug_image(struct image image) {
-    struct note {
-        ElfW(Nhdr) header;
-        char owner[4];
-        unsigned char id[20];
-    };
-    for (size_t i = 0; i < image.section_count; i++) {
-        const char *bytes = part_of(image, image.sections[i].sh_offset, sizeof(struct note), 1);
-        struct note note;
-        if (image.sections[i].sh_type != SHT_NOTE || !bytes)
-            continue;
-        memcpy(&note, bytes, sizeof note);
-        if (note.header.n_type != NT_GNU_BUILD_ID || note.header.n_descsz != sizeof note.id)
-            continue;
-        char path[80] = "/usr/lib/debug/.build-id/", *end = path + strlen(path);
-        for (size_t byte = 0; byte < sizeof note.id; byte++)
-            end += snprintf(end, 4, byte ? "%02x" : "%02x/", note.id[byte]);
-        memcpy(end, ".debug", sizeof ".debug");
-        return open_image(path);
-    }
-    return (struct image){0};
-}
-
-static void name_and_close(struct tm_symbols *symbols, struct image image, uintptr_t bias,
-                           size_t file) {
-    const ElfW(Shdr) *sections = image.sections;
-    for (size_t i = 0; i < image.section_count; i++)
-        if ((sections[i].sh_type == SHT_SYMTAB || sections[i].sh_type == SHT_DYNSYM) &&
-            sections[i].sh_link < image.section_count)
-            name_from_table(symbols, image, &sections[i], &sections[sections[i].sh_link], bias,
-                            file);
-    if (image.start)
-        tm_os_unmap((void *)image.start, image.bytes);
-}
-
-static TM_COLD void resolve_mapping(const struct tm_mapping *mapping, void *context) {
-    struct tm_symbols *symbols = context;
-    size_t first = tm_vector_rank(&symbols->list, mapping->start);
-    size_t end = tm_vector_rank(&symbols->list, mapping->end);
-    if (first == end || !mapping->executable)
+static void ask_loader(struct batch batch) {
+    const struct tm_module *module = batch.first->module;
+    if (!lacks_names(batch) ||
+        tm_module_running(batch.first->address - 1 - module->shift) != module)
         return;
-    struct image image = open_image(mapping->path), debug = open_debug_image(image);
-    uintptr_t bias = bias_of(image, mapping);
-    size_t file = keep_text(symbols, mapping->path);
-    for (size_t i = first; i < end; i++) {
-        struct tm_symbol *symbol = tm_vector_at(&symbols->list, i);
-        symbol->file = file;
-        symbol->in_file = symbol->address - 1 - bias;
+    Dl_info found;
+    for (struct tm_symbol *symbol = batch.first; symbol < batch.end; symbol++)
+        if (!symbol->places && dladdr((void *)(symbol->address - 1 - module->shift), &found) &&
+            found.dli_sname)
+            add_place(symbol, found.dli_sname, "");
+}
+
+/* A file that has been replaced since would give another build's names. The program's own is still
+ * to be had. */
+static void resolve_batch(struct batch batch) {
+    const struct tm_module *module = batch.first->module;
+    char program[32];
+    snprintf(program, sizeof program, "/proc/%d/exe", tm_process_id());
+    batch.file = tm_file_stamp(module->path) == module->file_stamp ? module->path : program;
+    bool readable = tm_option(symbolize) && module->file_stamp &&
+                    tm_file_stamp(batch.file) == module->file_stamp;
+    if (readable) {
+        ask_addr2line(batch);
+        ask_nm(batch, "-pSC");
+        ask_nm(batch, "-pSCD");
     }
-    name_and_close(symbols, image, bias, file);
-    name_and_close(symbols, debug, bias, file);
+    if (!readable || symbols.lacks_tools)
+        ask_loader(batch);
 }
 
-void tm_symbols_resolve(struct tm_symbols *symbols) {
-    drop_repeats(&symbols->list);
-    tm_proc_each_mapping(resolve_mapping, symbols);
+void tm_symbols_resolve(void) {
+    struct tm_vector *wanted = &symbols.wanted;
+    drop_repeats(wanted);
+    if (!wanted->count)
+        return;
+    struct tm_symbol *all = (struct tm_symbol *)wanted->items, *end = all + wanted->count;
+    for (struct tm_symbol *symbol = all; symbol < end; symbol++)
+        symbol->module = tm_module_of(symbol->address - 1);
+    for (struct batch batch = {all, all, NULL}; batch.first < end; batch.first = batch.end) {
+        while (batch.end < end && batch.end->module == batch.first->module)
+            batch.end++;
+        if (batch.first->module)
+            resolve_batch(batch);
+    }
+    void *room = tm_vector_add(&symbols.known, wanted->count);
+    if (room)
+        memcpy(room, all, wanted->count * sizeof *all);
+    tm_vector_sort(&symbols.known);
+    tm_vector_free(wanted);
 }
 
-void tm_symbols_write_stack(const struct tm_symbols *symbols, const struct tm_stack *stack,
-                            struct tm_out *out) {
+/* Writing them --------------------------------------------------------------------------------- */
+
+static void write_place(struct tm_out *out, const struct tm_symbol *symbol, size_t index) {
+    struct tm_place place = tm_symbol_place(symbol, index);
+    const char *file = symbol->module ? symbol->module->path : NULL;
+    tm_out(out, "tmmalloc:     ");
+    tm_out_name(out, *place.function ? place.function : "?");
+    tm_out(out, " (");
+    if (*place.source) {
+        tm_out_name(out, place.source);
+        tm_out(out, ", ");
+        file = file && strrchr(file, '/') ? strrchr(file, '/') + 1 : file;
+    }
+    if (index + 1 < symbol->places) {
+        tm_out(out, "inlined)\n");
+    } else if (file) {
+        tm_out_name(out, file);
+        tm_out(out, "+0x%zx)\n", (size_t)tm_symbol_in_file(symbol));
+    } else {
+        tm_out(out, "code outside any library)\n");
+    }
+}
+
+void tm_symbols_write_stack(const struct tm_stack *stack, struct tm_out *out) {
     for (unsigned i = 0; i < stack->depth && i < TM_FRAMES_SHOWN; i++) {
-        size_t rank = tm_vector_rank(&symbols->list, stack->frames[i]);
-        const struct tm_symbol *symbol = rank ? tm_vector_at(&symbols->list, rank - 1) : NULL;
-        if (!symbol || symbol->address != stack->frames[i] || !symbol->file) {
-            tm_out(out, "tmmalloc:     ? (%p)\n", (void *)stack->frames[i]);
-            continue;
-        }
-        const char *function = tm_symbols_text(symbols, symbol->function);
-        tm_out(out, "tmmalloc:     ");
-        tm_out_name(out, *function ? function : "?");
-        tm_out(out, " (");
-        tm_out_name(out, tm_symbols_text(symbols, symbol->file));
-        tm_out(out, "+0x%zx)\n", (size_t)symbol->in_file);
-        if (strcmp(function, "main") == 0)
+        struct tm_symbol symbol = tm_symbol_of(stack->frames[i]);
+        for (size_t index = 0; index < tm_max(symbol.places, 1); index++)
+            write_place(out, &symbol, index);
+        symbols.has_written_stacks = true;
+        if (strcmp(tm_symbol_place(&symbol, symbol.places - 1).function, "main") == 0)
             return;
     }
+}
+
+void tm_symbols_write_advice(struct tm_out *out) {
+    if (symbols.lacks_tools && symbols.has_written_stacks)
+        tm_out(out, "tmmalloc: cannot run addr2line: for names and lines, install binutils\n");
+    symbols.has_written_stacks = false;
 }

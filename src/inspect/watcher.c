@@ -14,8 +14,6 @@
 
 #include <string.h>
 
-struct tm_watching tm_watching;
-
 static unsigned stack_depth;
 
 /* Also the guard against re-entry, for an unwinder that allocates. */
@@ -25,27 +23,6 @@ bool tm_watcher_pause(bool paused) {
     bool before = is_paused;
     is_paused = paused;
     return before;
-}
-
-static struct tm_trailer *place_of_trailer(const void *block, size_t usable) {
-    return (struct tm_trailer *)((char *)block + usable) - 1;
-}
-
-static uintptr_t seal_of(const void *block, struct tm_trailer trailer) {
-    uintptr_t sum = ((uintptr_t)tm_mark_of(block) + trailer.size) * TM_SCRAMBLE;
-    return ((sum + trailer.allocated_at) * TM_SCRAMBLE + trailer.freed_at) * TM_SCRAMBLE;
-}
-
-/* A walk may ask while the block's holder writes. */
-__attribute__((no_sanitize("thread"))) TM_NOINLINE struct tm_trailer *
-tm_trailer_of(const void *block, size_t usable) {
-    struct tm_trailer *trailer = place_of_trailer(block, usable);
-    return trailer->seal == seal_of(block, *trailer) && trailer->size < usable ? trailer : NULL;
-}
-
-void tm_trailer_write(void *block, size_t usable, struct tm_trailer trailer) {
-    trailer.seal = seal_of(block, trailer);
-    *place_of_trailer(block, usable) = trailer;
 }
 
 static tm_stack_id stack_above(const void *caller) {
@@ -104,6 +81,7 @@ static void retire(void *block, size_t usable, struct tm_trailer trailer) {
     tm_profile_remove(trailer.allocated_at, trailer.size);
     if (tm_watching.check) {
         trailer.freed_at = stack_above(NULL); /* free() may have come here by tail calls */
+        trailer.freed_at += trailer.freed_at ? 0 : TM_STACK_UNKNOWN;
         tm_check_hold(block, usable, trailer);
     } else {
         tm_release(block);
@@ -170,7 +148,8 @@ static TM_COLD void start(void) {
     bool all = tm_watching.leaks || tm_watching.check;
     size_t density = tm_option(top) && !tm_option(profile) ? 32 : 1; /* to suit short runs too */
     tm_watching.rate = all ? 0 : tm_min(tm_option(profile_rate), 1024 * TM_MIB) / density;
-    stack_depth = all && !tm_option(profile) && !tm_option(top) ? TM_FRAMES_SHOWN : TM_FRAMES_MOST;
+    bool only_shown = all && !tm_option(profile) && !tm_option(top) && !tm_option(suppressions);
+    stack_depth = only_shown ? TM_FRAMES_SHOWN : TM_FRAMES_MOST;
     if (!tm_stacks_start(!tm_watching.rate) || (tm_watching.check && !tm_check_start()))
         return;
     if (tm_watching.check)

@@ -45,6 +45,33 @@ bool tm_file_write(int fd, const void *buffer, size_t bytes) {
     return true;
 }
 
+bool tm_file_each_line(const char *path, void (*visit)(char *line, void *context), void *context) {
+    int fd = tm_file_open(path, O_RDONLY);
+    if (fd < 0)
+        return false;
+    char chunk[512], line[1024];
+    size_t length = 0;
+    ssize_t got;
+    while ((got = tm_file_read(fd, chunk, sizeof chunk)) > 0) {
+        for (const char *at = chunk; at < chunk + got; at++) {
+            if (*at == '\n') {
+                line[length] = '\0';
+                visit(line, context);
+                length = 0;
+            } else if (length < sizeof line - 1) {
+                line[length++] = *at;
+            }
+        }
+    }
+    int saved = errno;
+    tm_file_close(fd);
+    line[length] = '\0';
+    if (length)
+        visit(line, context);
+    errno = saved;
+    return got == 0;
+}
+
 int tm_file_open_alone(const char *path, bool append) {
     int fd = tm_file_open(path, O_WRONLY | O_CREAT | O_APPEND);
     if (fd < 0)
@@ -54,6 +81,18 @@ int tm_file_open_alone(const char *path, bool append) {
     if (!append)
         (void)!ftruncate(fd, 0);
     return fd;
+}
+
+uint64_t tm_file_stamp(const char *path) {
+    struct stat file;
+    if (stat(path, &file) != 0)
+        return 0;
+    const uint64_t facts[] = {file.st_ino, (uint64_t)file.st_size, (uint64_t)file.st_mtim.tv_sec,
+                              (uint64_t)file.st_mtim.tv_nsec};
+    uint64_t stamp = 0;
+    for (size_t i = 0; i < sizeof facts / sizeof *facts; i++)
+        stamp = (stamp + facts[i]) * 0x9E3779B97F4A7C15U;
+    return stamp;
 }
 
 bool tm_file_directory(char *buffer, size_t bytes) { return getcwd(buffer, bytes) != NULL; }

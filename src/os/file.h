@@ -4,6 +4,7 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 #include <sys/types.h>
 
 /* As open(), close(), read() and write(), which they retry after a signal. Descriptors are closed
@@ -12,6 +13,13 @@ int tm_file_open(const char *path, int flags);
 void tm_file_close(int fd);
 ssize_t tm_file_read(int fd, void *buffer, size_t bytes);
 bool tm_file_write(int fd, const void *buffer, size_t bytes);
+
+/* Visit each line of a file, without its newline and cut to 1023 bytes. False, with errno set, if
+ * the file cannot be read. */
+bool tm_file_each_line(const char *path, void (*visit)(char *line, void *context), void *context);
+
+/* A number that changes when the file is replaced or written. 0 if there is no such file. */
+uint64_t tm_file_stamp(const char *path);
 
 /* Open a file for writing, as its only writer until it is closed: at its end, or emptied. */
 int tm_file_open_alone(const char *path, bool append);

@@ -1,6 +1,7 @@
 /* os.c: the heap's system calls. */
 #include "os/os.h"
 
+#include "os/lsan.h"
 #include "os/text.h"
 #include "pool/block.h"
 
@@ -98,19 +99,25 @@ void *tm_os_map(size_t bytes, size_t alignment, size_t lead, bool huge_pages) {
     if (start != raw + slack)
         tm_os_unmap(start + bytes, (size_t)(raw + slack - start));
     advise(start, bytes, huge_pages ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+    tm_lsan_add(start, bytes);
     return start;
 }
 
 bool tm_os_unmap(void *start, size_t bytes) {
     int saved = enter_kernel();
+    tm_lsan_remove(start, bytes);
     bool done = munmap(start, bytes) == 0;
+    if (!done)
+        tm_lsan_add(start, bytes);
     errno = saved;
     return done;
 }
 
 void *tm_os_remap(void *start, size_t bytes, size_t new_bytes) {
     int saved = enter_kernel();
+    tm_lsan_remove(start, bytes);
     void *moved = mremap(start, bytes, new_bytes, MREMAP_MAYMOVE);
+    tm_lsan_add(moved == MAP_FAILED ? start : moved, moved == MAP_FAILED ? bytes : new_bytes);
     errno = saved;
     return moved == MAP_FAILED ? NULL : moved;
 }

@@ -1,4 +1,4 @@
-/* proc.h: the process as the kernel sees it: its mappings, its memory and its threads. */
+/* proc.h: the process as the kernel sees it: its mappings and its memory. */
 #ifndef TM_OS_PROC_H
 #define TM_OS_PROC_H
 
@@ -9,7 +9,6 @@ struct tm_mapping {
     uint64_t offset;
     bool readable, writable, executable;
     const char *path; /* "" for anonymous memory */
-    const char *line; /* all of it, as proc(5) gives it */
 };
 
 /* Visit each mapping, in address order. False, with errno set, if /proc cannot be read. */
@@ -29,17 +28,13 @@ struct tm_page_reader {
 TM_COLD bool tm_proc_read_pages(uintptr_t start, uintptr_t end,
                                 const struct tm_page_reader *reader);
 
-/* Make a mapping readable, and leave it otherwise as it is. */
-void tm_proc_allow_reading(const struct tm_mapping *mapping);
+/* Visit the guards that MADV_GUARD_INSTALL has put in a readable range, lowest first. No mapping
+ * shows them. glibc guards its threads' stacks this way since 2.42. */
+TM_COLD void tm_proc_each_guard(uintptr_t start, uintptr_t end,
+                                void (*visit)(uintptr_t page, void *context), void *context);
 
-/* Map a regular file for reading. NULL on failure. tm_os_unmap() undoes it. */
-TM_COLD const void *tm_proc_map_file(const char *path, size_t *bytes);
-
-/* Hold the other threads in a handler of SIGURG, with their registers on their stacks, until
- * tm_proc_resume(). Each puts the lowest address in use of its stack in tops, while there is room.
- * Returns how many did. A thread that blocks the signal runs on. The handler stays for good. */
-TM_COLD size_t tm_proc_suspend(uintptr_t *tops, size_t most);
-TM_COLD void tm_proc_resume(void);
+/* The most memory that has been resident, less the pages of files that are now. 0 without /proc. */
+TM_COLD size_t tm_proc_peak_resident(void);
 
 bool tm_proc_is_main_thread(void);
 

@@ -1,6 +1,7 @@
 /* faults.c: misuse for the checking mode to name. Each case prints the block's address first. */
 #include "../drop_in/cases.h"
 
+#include <signal.h>
 #include <sys/wait.h>
 
 static size_t size_asked(void) { return strtoul(getenv("SIZE"), NULL, 10); }
@@ -52,6 +53,11 @@ CASE(write_after_realloc) {
 }
 
 CASE(overflow_then_exit) { obtain()[size_asked()] = 0; }
+
+CASE(overflow_then_signal) {
+    obtain()[size_asked()] = 0;
+    raise(SIGTERM);
+}
 
 CASE(write_after_free_then_exit) { discard(obtain())[size_asked() - 1] ^= 1; }
 

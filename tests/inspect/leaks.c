@@ -180,3 +180,50 @@ CASE(in_a_child) {
     }
     CHECK(wait(NULL) > 0);
 }
+
+/* Since Linux 6.13 a guard need not be a mapping. Before that, these two cases get a mapping. */
+static void install_guard(char *page) {
+    enum { GUARD_INSTALL = 102 };
+    size_t bytes = (size_t)getpagesize();
+    CHECK(madvise(page, bytes, GUARD_INSTALL) == 0 || mprotect(page, bytes, PROT_NONE) == 0);
+}
+
+CASE(beside_an_installed_guard) { install_guard(global = aligned_alloc(65536, 65536)); }
+
+static void lose_far_down(void) {
+    void *volatile locals[4096];
+    locals[0] = filled(17, 1);
+}
+
+static void *lose_and_wait(void *unused) {
+    lose_far_down();
+    return hold_and_wait(unused);
+}
+
+/* As glibc lays stacks out since 2.42. The lowest is data here, as that of an ended thread is. */
+CASE(on_stacks_that_share_a_mapping) {
+    char *stacks = mmap(NULL, 4 * MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(mprotect(stacks, MIB, PROT_NONE) == 0);
+    *(void **)(stacks + MIB) = filled(100, 1);
+    sem_init(&ready, 0, 0);
+    for (char *stack = stacks + 2 * MIB; stack < stacks + 4 * MIB; stack += MIB) {
+        pthread_t thread;
+        pthread_attr_t attributes;
+        install_guard(stack);
+        pthread_attr_init(&attributes);
+        pthread_attr_setstack(&attributes, stack, MIB);
+        CHECK(pthread_create(&thread, &attributes, lose_and_wait, NULL) == 0);
+        sem_wait(&ready);
+    }
+}
+
+static void lose_a_holder(void) {
+    void **holder = malloc(40);
+    *holder = filled(50, 1);
+}
+
+CASE(known_and_unknown) {
+    lose_a_holder();
+    lose_small();
+    global = NULL;
+}

@@ -129,4 +129,20 @@ static void *churn_on_a_small_stack(void *unused) {
     return unused;
 }
 
+static void *allocate_for_ever(void *unused) {
+    for (;;)
+        free(tiny(64));
+    return unused;
+}
+
+CASE(written_while_busy) {
+    CHECK(tm_profile_start() == 0);
+    start_thread(allocate_for_ever, NULL, STACK);
+    for (int i = 0; i < 1000; i++) {
+        char name[16];
+        snprintf(name, sizeof name, "%d", i);
+        CHECK(tm_profile_write(name) == 0);
+    }
+}
+
 CASE(small_stack) { join(start_thread(churn_on_a_small_stack, NULL, PTHREAD_STACK_MIN)); }

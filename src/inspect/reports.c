@@ -1,0 +1,145 @@
+/* reports.c: the order of the reports, and what they must say about themselves. */
+#include "inspect/reports.h"
+
+#include "heap/hooks.h"
+#include "heap/map.h"
+#include "inspect/check.h"
+#include "inspect/figures.h"
+#include "inspect/leaks.h"
+#include "inspect/process.h"
+#include "inspect/profile.h"
+#include "inspect/symbols.h"
+#include "inspect/watcher.h"
+#include "inspect/witness.h"
+#include "os/proc.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Stacks, data and our own tables are outside the heap in any program. */
+#define OUTSIDE_AS_USUAL (16 * TM_MIB)
+
+static bool has_malloc, is_preloaded; /* written at the start */
+static bool has_finished;             /* under the reports' lock */
+
+/* By trying it, since a malloc that the program defines may well pass its calls on to ours. */
+void tm_reports_start(void) {
+    void *block = malloc(1);
+    has_malloc = tm_map_owns(block);
+    if (has_malloc)
+        free(block);
+    const char *preloaded = getenv("LD_PRELOAD"); /* NOLINT: another's free() may not be there */
+    is_preloaded = preloaded && strstr(preloaded, "libtmmalloc.so");
+}
+
+bool tm_reports_can_start(void) {
+    return !tm_reports_lock_is_mine() && (!tm_watching.leaks || tm_leaks_can_search());
+}
+
+void tm_reports_write_file(enum tm_option option) {
+    bool is_profile = option == TM_OPTION_profile;
+    if (!*tm_option_text(option) || (is_profile && !tm_current_watcher()))
+        return;
+    tm_reports_lock();
+    if (!has_finished) {
+        struct tm_out out;
+        if (is_profile)
+            tm_profile_prepare();
+        tm_process_open(&out, option, !is_profile);
+        if (is_profile)
+            tm_profile_print(&out);
+        else
+            tm_figures_write(&tm_process_heap, &out, TM_STATS_JSON);
+        tm_process_close(&out, option);
+    }
+    tm_reports_unlock();
+}
+
+static int status_of(size_t option) { return (int)tm_min(option, UINT8_MAX); }
+
+static void write_what_is_missing(struct tm_out *out, size_t heap_peak, size_t resident) {
+    if (!has_malloc && (tm_option(top) || tm_watching.leaks))
+        tm_out(out,
+               "tmmalloc: this covers the tm_* functions only: malloc is another allocator's\n");
+    if (resident / 2 <= heap_peak + OUTSIDE_AS_USUAL / 2)
+        return;
+    tm_out(out,
+           "tmmalloc: %s were resident but the heap held %s at most, so no report shows the rest: ",
+           tm_size_text(resident).text, tm_size_text(heap_peak).text);
+    tm_out(out, strncmp(program_invocation_short_name, "python", strlen("python")) == 0
+                    ? "Python has a pool of its own, which PYTHONMALLOC=malloc turns off\n"
+                    : "the program maps memory itself, or has a pool of its own\n");
+}
+
+static int write_text(struct tm_out *out, enum tm_occasion occasion, uintptr_t stack_top) {
+    int status = 0;
+    if (tm_option(stats))
+        tm_figures_write(&tm_process_heap, out, TM_STATS_SUMMARY);
+    if (tm_option(top) && tm_current_watcher())
+        tm_profile_print_top(out, tm_option(top));
+    tm_out_flush(out);
+    if (tm_watching.check && occasion != TM_MEANWHILE)
+        tm_check_all(occasion == TM_AT_EXIT);
+    if ((tm_option(leaks) || tm_option(leak_status)) &&
+        tm_leaks_report(out, stack_top, occasion == TM_AT_EXIT))
+        status = status_of(tm_option(leak_status));
+    tm_symbols_write_advice(out);
+    return status;
+}
+
+static TM_NOINLINE size_t heap_peak(void) {
+    tm_stats stats;
+    tm_get_stats(NULL, &stats, sizeof stats);
+    return stats.peak_bytes;
+}
+
+static TM_NOINLINE int write_all(enum tm_occasion occasion, const char *reason,
+                                 uintptr_t stack_top) {
+    size_t resident = tm_proc_peak_resident(), peak = heap_peak();
+    tm_reports_write_file(TM_OPTION_stats_file);
+    tm_reports_write_file(TM_OPTION_profile);
+    bool has_text = tm_option(stats) || tm_option(top) || tm_watching.leaks;
+    int status;
+    struct tm_out out;
+    tm_process_open_log(&out);
+    if (!has_malloc && (is_preloaded || (!peak && tm_current_watcher()))) {
+        tm_out_process(&out);
+        tm_out(&out, "cannot report on this program: its malloc is not tmmalloc's, but its own or "
+                     "another library's\n");
+        status = status_of(tm_option(leak_status));
+    } else {
+        if (reason && has_text) {
+            tm_out_process(&out);
+            tm_out(&out, "reports %s\n", reason);
+        }
+        status = write_text(&out, occasion, stack_top);
+        if (has_text || tm_option(profile))
+            write_what_is_missing(&out, peak, resident);
+    }
+    tm_process_close_log(&out);
+    return status;
+}
+
+static TM_NOINLINE int write_below_the_program(enum tm_occasion occasion, const char *reason) {
+    /* Before any call: the caller's frame is the last that holds the program's data. */
+    uintptr_t stack_top = (uintptr_t)__builtin_frame_address(0);
+    int saved = errno;
+    bool paused = tm_watcher_pause(true);
+    tm_reports_lock();
+    int status = has_finished ? 0 : write_all(occasion, reason, stack_top);
+    has_finished |= occasion == TM_AT_EXIT;
+    if (occasion != TM_MEANWHILE)
+        tm_witness_note_reports();
+    tm_reports_unlock();
+    tm_watcher_pause(paused);
+    errno = saved;
+    return status;
+}
+
+TM_NOINLINE int tm_reports_write(enum tm_occasion occasion, const char *reason) {
+    __builtin_unwind_init(); /* puts the registers that calls preserve on the stack */
+    int status = write_below_the_program(occasion, reason);
+    __asm__ volatile("" : "+r"(status)); /* no tail call, which would take them off again */
+    return status;
+}

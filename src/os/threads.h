@@ -1,0 +1,24 @@
+/* threads.h: the process's threads as the kernel sees them, and holding them still. */
+#ifndef TM_OS_THREADS_H
+#define TM_OS_THREADS_H
+
+#include "pool/compiler.h"
+
+enum { TM_THREAD_NAME_BYTES = 16 };
+
+int tm_thread_id(void);
+
+/* Visit the id of each thread. Without /proc, of none. */
+TM_COLD void tm_threads_each(void (*visit)(int id, void *context), void *context);
+
+/* A thread's name, and whether it has a real-time policy. 0 is the caller. False if it has ended.
+ */
+bool tm_thread_describe(int id, char name[TM_THREAD_NAME_BYTES], bool *real_time);
+
+/* Hold the other threads in a handler of SIGURG, with their registers on their stacks, until
+ * tm_threads_resume(). Each puts the lowest address in use of its stack in tops, while there is
+ * room. Returns how many did. A thread that blocks the signal runs on. */
+TM_COLD size_t tm_threads_suspend(uintptr_t *tops, size_t most);
+TM_COLD void tm_threads_resume(void);
+
+#endif
