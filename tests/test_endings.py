@@ -46,7 +46,8 @@ def test_a_signal_ends_the_program_after_the_reports(case, number, tmmalloc, pro
 
 def test_a_signal_may_find_its_thread_in_the_allocator(tmmalloc, program):
     for _ in range(10):
-        result = tmmalloc("--leaks", "--check", "--symbolize=off", program, "killed_while_busy")
+        result = tmmalloc("--leaks", "--check", "--symbolize=off", program, "killed_while_busy",
+                          SIGNAL=int(signal.SIGTERM))
         assert result.returncode == -signal.SIGTERM and LOST in result.stderr, result.stderr
 
 
@@ -120,7 +121,7 @@ def test_a_static_program_with_the_library_in_it_is_searched(tmmalloc, build):
 
 def test_nor_does_a_program_with_a_malloc_of_its_own(tmmalloc, build):
     own = build("""static char room[1 << 20]; static unsigned long used;
-        void *malloc(unsigned long n) { used += (n + 15) / 16 * 16; return room + (1 << 20) - used; }
+        void *malloc(unsigned long n) { n = n / 16 * 16 + 16; return room + (used += n) - n; }
         void *calloc(unsigned long n, unsigned long size) { return malloc(n * size); }
         void free(void *block) { (void)block; }
         int main(void) { return !malloc(9); }""")

@@ -183,6 +183,7 @@ def test_leak_sanitizer_follows_pointers_in_our_blocks(lost, tmp_path, compile_p
             for (int i = 0; i < 9 * lost; i++) small[1] = malloc(1);
         }
         int main(void) { fill(LOST); }""")
-    program = compile_program(source, "-fsanitize=address", f"-DLOST={lost}", link=["tmmalloc_core"])
+    program = compile_program(source, "-fsanitize=address", f"-DLOST={lost}",
+                              link=["tmmalloc_core"])
     found = re.findall(r"SUMMARY: .* (\d+) byte", run(program, check=False).stderr)
     assert [int(size) <= 8 for size in found] == [True] * lost

@@ -18,7 +18,9 @@ __attribute__((noinline)) static void hidden(void) {
 __attribute__((noinline)) void exported(void) { hidden(); kept = 0; }
 int main(void) { exported(); }
 """
-PLUGIN = "#include <stdlib.h>\nint NAME(void) { void *volatile lost = malloc(SIZE); return !lost; }\n"
+PLUGIN = """#include <stdlib.h>
+int NAME(void) { void *volatile lost = malloc(SIZE); return !lost; }
+"""
 HOST = """#include <dlfcn.h>
 #include <stdio.h>
 int main(int argc, char **argv) {
@@ -47,8 +49,8 @@ def stacks(command, run, tmp_path):
     def stacks(*arguments, **env):
         report = run(command, "run", "--leaks", *arguments, env=env, cwd=tmp_path).stderr
         report = re.sub(r"\.?/[^ ]*/|\+0x\w+", "", report)
-        return {int(size): re.findall(r"tmmalloc: +(.*)", frames) for size, frames in
-                re.findall(r"(\d+) bytes in .* allocated at\n((?:tmmalloc:(?:    | \w).*\n)*)", report)}
+        sites = re.findall(r"(\d+) bytes .* allocated at\n((?:tmmalloc:(?:    | \w).*\n)*)", report)
+        return {int(size): re.findall(r"tmmalloc: +(.*)", frames) for size, frames in sites}
 
     return stacks
 

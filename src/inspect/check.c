@@ -130,7 +130,7 @@ struct tm_trailer tm_check_live(const char *block, size_t usable) {
     struct fault fault = examine(block, usable);
     if (fault.trailer && fault.trailer->freed_at)
         fault.kind = DOUBLE_FREE;
-    if (fault.kind != NO_FAULT)
+    if (fault.kind != NO_FAULT || !fault.trailer)
         fail(fault);
     return *fault.trailer;
 }

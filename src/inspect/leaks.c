@@ -23,6 +23,7 @@
 #include <errno.h>
 #include <string.h>
 
+enum { WIPED_MOST = 32 << 10 };
 enum { THREADS_MOST = 8192, ATTEMPTS = 200, LOCK_PATIENCE_MS = 20 };
 
 /* In place of a stack's id. */
@@ -385,7 +386,7 @@ bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top, bool at_exit) {
 
 /* libc keeps the stack of a thread that has ended, and the pointers left on it would hide leaks. */
 static TM_COLD void wipe_stack(void) {
-    enum { WIPED_MOST = 32 << 10, MARGIN = 4096 };
+    enum { MARGIN = 4096 };
     pthread_attr_t attributes;
     void *lowest = NULL;
     size_t size = 0;
@@ -404,4 +405,8 @@ void tm_leaks_start(void) {
     tm_hook_add(TM_EVENT_THREAD_EXIT, wipe_stack);
     if (tm_option(suppressions))
         tm_suppressions_read(tm_option_text(TM_OPTION_suppressions));
+    /* Loading the unwinder has left pointers to freed blocks here, and main()'s frame comes next.
+     */
+    if (tm_proc_is_main_thread())
+        explicit_bzero(__builtin_alloca(WIPED_MOST), WIPED_MOST);
 }

@@ -5,7 +5,7 @@
 #include "inspect/out.h"
 #include "pool/compiler.h"
 
-/* Before any thread but the first has ended. */
+/* After the watcher has started, and before any thread but the first has ended. */
 TM_COLD void tm_leaks_start(void);
 
 /* False if some part of the heap stays locked, as it does if the caller has interrupted its holder.

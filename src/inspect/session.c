@@ -9,6 +9,7 @@
 #include "inspect/reports.h"
 #include "inspect/signals.h"
 #include "inspect/symbols.h"
+#include "inspect/trailer.h"
 #include "inspect/watcher.h"
 #include "inspect/witness.h"
 #include "os/daemon.h"
@@ -120,12 +121,12 @@ static TM_COLD void start_at_load(void) {
     start_if_asked();
     tm_witness_note_start();
     tm_signals_start();
-    if (tm_option(leaks) || tm_option(leak_status))
-        tm_leaks_start();
     if (wants_watcher()) {
         tm_modules_start();
         tm_watcher_start();
     }
+    if (tm_watching.leaks)
+        tm_leaks_start();
 }
 
 /* The heap has said why. A variable asks for a reserve, but `tmmalloc run` insists on it. */

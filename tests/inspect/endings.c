@@ -5,7 +5,7 @@
 #include <sys/mman.h>
 #include <sys/wait.h>
 
-static void *volatile global;
+static void *volatile global, *volatile spacer;
 
 /* The copies of the pointer in dead frames would hide the leak. */
 static void wipe_stack(void) {
@@ -15,6 +15,7 @@ static void wipe_stack(void) {
 }
 
 static void lose(void) {
+    spacer = spacer ? spacer : malloc(1); /* takes the place that main() still points to */
     global = malloc(1234);
     global = NULL;
     wipe_stack();
@@ -45,7 +46,7 @@ CASE(killed_while_busy) {
     lose();
     pthread_t other = start_thread(churn_for_ever, NULL, STACK);
     usleep(5000);
-    pthread_kill(other, SIGTERM);
+    pthread_kill(other, signal_asked());
     churn_for_ever((void *)1);
 }
 
