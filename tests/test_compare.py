@@ -82,6 +82,22 @@ def test_trouble_is_named(compare, arguments, status, message):
     assert result.returncode == status
 
 
+def test_headroom_has_a_row_with_its_processor_time(compare, tmp_path):
+    result = compare("--headroom=8M", "sh", "-c", 'echo $TMMALLOC_HEADROOM >> "$0"',
+                     tmp_path / "log")
+    assert (tmp_path / "log").read_text().split() == ["8M"] * 3
+    assert "processor   peak memory" in result.stdout and "also said" not in result.stdout
+    assert re.search(r"^headroom .*% +[\d.]+ [num]?s +[\d.]+ MiB$", result.stdout, re.M)
+
+
+def test_a_complaint_about_a_setting_is_shown(compare, library):
+    [jemalloc, *_] = allocators.installed_peers(str(library))
+    result = compare(f"--with=tuned={jemalloc.library},MALLOC_CONF=narena:1", "sh", "-c",
+                     "echo usual $$ >&2; ls /")
+    assert result.stdout.endswith("Under tuned, standard error also said:\n"
+                                  "    <jemalloc>: Invalid conf pair: narena:1\n")
+
+
 def test_a_program_that_cannot_be_repeated_is_refused(compare, tmp_path):
     result = compare("mkdir", tmp_path / "once")
     assert result.returncode == 1 and "cannot be repeated" in result.stderr
@@ -105,13 +121,14 @@ def test_latency_adds_two_columns(compare):
     assert len(re.findall(r"MiB +[\d.]+ [num]?s +[\d.]+ [num]?s$", result.stdout, re.M)) == 2
 
 
-def test_each_new_and_delete_is_timed_once_under_every_allocator(program, library, tmp_path):
+def test_each_call_is_timed_once_under_every_allocator(program, library, tmp_path):
     churn = program(
         """#include <cstdlib>
         int main(int, char **argv) {
             for (int n = atoi(argv[1]); n > 0; n--) {
                 int *volatile one = new int, *volatile many = new int[9];
-                delete one, delete[] many, free(malloc(5));
+                delete one, delete[] many;
+                free(aligned_alloc(64, 64)), free(realloc(calloc(5, 1), 9000)), free(malloc(5));
             }
         }""",
         suffix=".cc",
@@ -125,7 +142,7 @@ def test_each_new_and_delete_is_timed_once_under_every_allocator(program, librar
     chosen = allocators.choose(str(library), [], with_peers=True)
     assert [a.name for a in chosen] == ["glibc", "jemalloc", "mimalloc", "tcmalloc", "tmmalloc"]
     for allocator in chosen:
-        assert calls(allocator, 1001) - calls(allocator, 1) == 6000, allocator.name
+        assert calls(allocator, 1001) - calls(allocator, 1) == 11000, allocator.name
 
 
 def test_buckets_are_exact_for_short_times_and_then_a_thirty_second_wide():

@@ -119,3 +119,25 @@ def test_nor_is_its_rebuilt_self(host, stacks):
     program, one, two = host
     found = stacks(program, one, "./plugin", "one", two, "./plugin", "two")
     assert (found[11][0], found[22][0]) == ("? (plugin)", "two (two.c:2, plugin)")
+
+
+def test_the_standard_library_and_its_templates_are_kept_short(build, stacks):
+    program = build("maps.cc", """#include <map>
+        #include <string>
+        using Table = std::map<std::string, std::map<std::string, int>>;
+        __attribute__((noinline)) void fill(Table &table) { table["key"]; }
+        int main() { fill(*new Table); }""", "-O2")
+    *library, own, _ = stacks(program)[112]
+    assert own == "fill(std::map<...>&) (maps.cc:4, maps)"
+    assert len(library) <= 3 and all("<...>" in frame for frame in library)
+
+
+@pytest.mark.skipif(not shutil.which("eu-addr2line"), reason="needs elfutils")
+def test_a_header_is_not_taken_for_the_main_file(build, stacks, tmp_path):
+    (tmp_path / "make.h").write_text("#include <stdlib.h>\nvoid *make(void) { return malloc(3); }")
+    program = build("user.c", '#include "make.h"\nint main(void) { return !make(); }', "-O0")
+    assert stacks(program)[3] == ["make (make.h:2, user)", "main (user.c:2, user)"]
+
+
+def test_an_inlined_static_function_of_cxx_keeps_its_name(build, stacks):
+    assert stacks(build("lines.cc", LINES))[77][0] == "inner (lines.cc:4, inlined)"

@@ -12,8 +12,11 @@
 #define SIZE(bytes) tm_size_text(bytes).text
 #define COUNT(count) (count), tm_plural(count)
 
-/* Below this, the free memory is the heap's own small change, and how it lies says nothing. */
-#define FRAGMENTS_MATTER TM_MIB
+/* In a heap that is nearly empty, or nearly full, it says nothing. report.js has the same rule. */
+static bool does_fragmentation_matter(const tm_stats *stats) {
+    return stats->live_bytes >= TM_MIB &&
+           stats->free_bytes >= tm_max(TM_MIB, stats->live_bytes / 10);
+}
 
 static size_t whole_mib(size_t bytes) { return (bytes + TM_MIB - 1) / TM_MIB; }
 
@@ -43,7 +46,7 @@ static void write_summary(struct tm_out *out, const tm_stats *stats) {
     tm_out(out, "tmmalloc:   committed %s (dirty %s, cached %s), mapped %s",
            SIZE(stats->committed_bytes), SIZE(stats->dirty_bytes), SIZE(stats->cached_bytes),
            SIZE(stats->mapped_bytes));
-    if (tm_min(stats->live_bytes, stats->free_bytes) >= FRAGMENTS_MATTER)
+    if (does_fragmentation_matter(stats))
         tm_out(out, ", fragmentation %d%%", (int)(stats->fragmentation * 100 + 0.5));
     tm_out(out, "\ntmmalloc:   %zu thread%s, %zu arena%s, %zu system call%s\n",
            COUNT(stats->threads), COUNT(stats->arenas), COUNT(stats->system_calls));

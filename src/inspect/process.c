@@ -13,7 +13,9 @@
 
 enum { PATH_BYTES = 4096 };
 
-static _Atomic size_t start_ms; /* relaxed: it publishes nothing */
+/* Relaxed: they publish nothing. */
+static _Atomic size_t start_ms;
+static _Atomic uint64_t started;
 
 static atomic_bool is_locked; /* taken with acquire, and given up with release */
 static TM_THREAD_LOCAL volatile unsigned times_locked;
@@ -51,15 +53,18 @@ size_t tm_process_start_ms(void) {
 
 uint64_t tm_process_started(void) {
     struct timespec now;
-    size_t start = tm_process_start_ms();
     clock_gettime(CLOCK_REALTIME, &now);
-    return (uint64_t)now.tv_sec * 1000 + (uint32_t)now.tv_nsec / 1000000 -
-           ((size_t)tm_os_now_ms() - start);
+    uint64_t known = 0, ms = (uint64_t)now.tv_sec * 1000 + (uint32_t)now.tv_nsec / 1000000;
+    return atomic_compare_exchange_strong_explicit(&started, &known, ms, memory_order_relaxed,
+                                                   memory_order_relaxed)
+               ? ms
+               : known;
 }
 
 void tm_process_start(void) {
     tm_stderr_keep();
     tm_process_start_ms();
+    tm_process_started();
     if (!tm_option(stats_file) && !tm_option(profile) && !tm_option(log_file))
         return;
     char *room = tm_os_map(tm_round_up(2 * PATH_BYTES, tm_os.page_size), tm_os.page_size, 0, false);
@@ -73,6 +78,8 @@ void tm_process_start(void) {
 
 bool tm_process_after_fork(void) {
     atomic_store_explicit(&start_ms, (size_t)tm_os_now_ms(), memory_order_relaxed);
+    atomic_store_explicit(&started, 0, memory_order_relaxed);
+    tm_process_started();
     tm_stderr_drop_spare();
     if (times_locked || !atomic_exchange_explicit(&is_locked, false, memory_order_relaxed))
         return false;

@@ -72,12 +72,18 @@ static uint64_t bytes_at_peak(struct tm_stack *stack) {
                                                                 : &stack->live.bytes);
 }
 
+static uint64_t blocks_at_peak(struct tm_stack *stack) {
+    return load(load(&stack->peak_number) == load(&peak_number) ? &stack->peak_blocks
+                                                                : &stack->live.blocks);
+}
+
 static void count(tm_stack_id id, size_t size, bool allocated) {
     double cost = (double)size + TM_CALL_COST;
     double weight = tm_watching.rate ? 1 / one_minus_exp_minus(cost / (double)tm_watching.rate) : 1;
     uint64_t bytes = (uint64_t)(weight * (double)size), blocks = (uint64_t)(weight * BLOCK_PARTS);
     struct tm_stack *stack = tm_stack_at(id);
     store(&stack->peak_bytes, bytes_at_peak(stack));
+    store(&stack->peak_blocks, blocks_at_peak(stack));
     store(&stack->peak_number, load(&peak_number));
     add(&stack->live.bytes, allocated ? bytes : -bytes);
     add(&stack->live.blocks, allocated ? blocks : -blocks);
@@ -136,7 +142,8 @@ static TM_COLD void add_up(struct tm_stack *stack, void *context) {
 static TM_COLD void write_stack(struct tm_stack *stack, void *out) {
     if (!load(&stack->total.blocks))
         return;
-    tm_out(out, "# peak %llu\n", (unsigned long long)bytes_at_peak(stack));
+    tm_out(out, "# peak %llu\n# peak-blocks %llu\n", (unsigned long long)bytes_at_peak(stack),
+           (unsigned long long)(blocks_at_peak(stack) + BLOCK_PARTS / 2) / BLOCK_PARTS);
     write_figures(out, &stack->live, &stack->total);
     for (unsigned i = 0; i < stack->depth; i++)
         tm_out(out, " 0x%zx", (size_t)stack->frames[i]);

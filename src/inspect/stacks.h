@@ -21,7 +21,7 @@ struct tm_stack {
     struct tm_estimate {
         _Atomic uint64_t bytes, blocks;
     } live, total;
-    _Atomic uint64_t peak_bytes, peak_number;
+    _Atomic uint64_t peak_bytes, peak_blocks, peak_number;
 
     /* Written once, before the stack is listed. */
     tm_stack_id next;

@@ -103,34 +103,59 @@ static void add_place(struct tm_symbol *symbol, const char *function, const char
         symbol->text = at;
 }
 
-/* Make addr2line's "FILE:LINE (discriminator N)" a FILE:LINE. False if it has no line. */
+static bool is_number(const char *text) { return *text && !text[strspn(text, "0123456789")]; }
+
+/* Make "FILE:LINE (discriminator N)" or "FILE:LINE:COLUMN" a FILE:LINE. False without a line. */
 static bool tidy_source(char *source) {
-    char *remark = strstr(source, " (discriminator ");
+    char *remark = source ? strstr(source, " (discriminator ") : NULL;
     if (remark)
         *remark = '\0';
-    const char *colon = strrchr(source, ':');
-    return colon && colon[1] >= '1' && colon[1] <= '9' && *source != '?';
+    char *colon = source ? strrchr(source, ':') : NULL;
+    if (!colon || !is_number(colon + 1))
+        return false;
+    *colon = '\0';
+    char *earlier = strrchr(source, ':');
+    if (earlier && is_number(earlier + 1))
+        colon = earlier;
+    else
+        *colon = ':';
+    return colon[1] != '0' && *source != '?';
 }
 
-/* For each address it prints that, and then a function and a source for each place. */
+/* For each address it prints that, and then a function and a source for each place. Two faults of
+ * binutils 2.40 are mended here. Asked for the first time, it gives a static C++ function the name
+ * of the one that it was inlined in, so each address goes in twice. And with DWARF 5 it takes a
+ * unit's first header for its main file, so elfutils, if it is there, has the last word on that.
+ * (elfutils alone misses what Clang, Rust and link-time optimisation have inlined.) */
 static void ask_addr2line(struct batch batch) {
     enum { LINE_BYTES = 20 };
     struct tm_vector input = {.item_size = 1};
-    char *line = tm_vector_add(&input, (size_t)(batch.end - batch.first) * LINE_BYTES);
-    for (const struct tm_symbol *symbol = batch.first; line && symbol < batch.end; symbol++)
-        line += snprintf(line, LINE_BYTES, "0x%zx\n", (size_t)tm_symbol_in_file(symbol));
-    struct tm_tool_output output = {0};
+    size_t count = 2 * (size_t)(batch.end - batch.first), bytes = 0, asked = 0;
+    if (!tm_vector_add(&input, count * LINE_BYTES))
+        return;
+    for (size_t i = 0; i < count; i++)
+        bytes += (size_t)snprintf(input.items + bytes, LINE_BYTES, "0x%zx\n",
+                                  (size_t)tm_symbol_in_file(&batch.first[i / 2]));
+    struct tm_tool_output output, sources = {0};
     symbols.lacks_tools =
-        line && !tm_tool_run((const char *[]){"addr2line", "-afiC", "-e", batch.file, NULL},
-                             input.items, (size_t)(line - input.items), &output);
-    struct tm_symbol *symbol = NULL, *next = batch.first;
-    for (char *source; (line = tm_tool_line(&output));) {
-        if (strncmp(line, "0x", 2) == 0)
-            symbol = next < batch.end ? next++ : NULL;
-        else if ((source = tm_tool_line(&output)) && symbol && tidy_source(source))
-            add_place(symbol, *line == '?' ? "" : line, source);
+        !tm_tool_run((const char *[]){"addr2line", "-afiC", "-e", batch.file, NULL}, input.items,
+                     bytes, &output);
+    if (output.text && memchr(output.text, '/', output.bytes))
+        tm_tool_run((const char *[]){"eu-addr2line", "-Ae", batch.file, NULL}, input.items, bytes,
+                    &sources);
+    for (char *line, *source, *better = NULL; (line = tm_tool_line(&output));) {
+        if (strncmp(line, "0x", 2) == 0) {
+            asked++;
+            better = tm_tool_line(&sources);
+        } else if (tidy_source(source = tm_tool_line(&output)) && asked % 2 == 0 &&
+                   asked - 1 < count) {
+            struct tm_symbol *symbol = &batch.first[(asked - 1) / 2];
+            add_place(symbol, *line == '?' ? "" : line,
+                      !symbol->places && tidy_source(better) ? better : source);
+        }
     }
     tm_tool_free(&output);
+    tm_tool_free(&sources);
     tm_vector_free(&input);
 }
 
@@ -218,11 +243,30 @@ void tm_symbols_resolve(void) {
 
 /* Writing them --------------------------------------------------------------------------------- */
 
+/* A long name goes without its templates' arguments. */
+static void write_function(struct tm_out *out, const char *name) {
+    enum { WHOLE_MOST = 120 };
+    bool is_whole = strlen(name) <= WHOLE_MOST;
+    unsigned depth = 0;
+    for (const char *at = name; *at; at++) {
+        bool is_operator = at - name >= 8 && memmem(at - 8 - (at - name > 8), 9, "operator", 8);
+        bool opens = *at == '<' && at > name && !is_operator && !is_whole;
+        depth -= depth && *at == '>' && at[-1] != '-';
+        if (!depth)
+            tm_out_name(out, opens ? "<..." : (char[]){*at, '\0'});
+        depth += opens;
+    }
+}
+
+static bool is_in_standard_library(struct tm_place place) {
+    return strstr(place.source, "/include/c++/") || strncmp(place.source, "/rustc/", 7) == 0;
+}
+
 static void write_place(struct tm_out *out, const struct tm_symbol *symbol, size_t index) {
     struct tm_place place = tm_symbol_place(symbol, index);
     const char *file = symbol->module ? symbol->module->path : NULL;
     tm_out(out, "tmmalloc:     ");
-    tm_out_name(out, *place.function ? place.function : "?");
+    write_function(out, *place.function ? place.function : "?");
     tm_out(out, " (");
     if (*place.source) {
         tm_out_name(out, place.source);
@@ -242,10 +286,15 @@ static void write_place(struct tm_out *out, const struct tm_symbol *symbol, size
 void tm_symbols_write_stack(const struct tm_stack *stack, struct tm_out *out) {
     for (unsigned i = 0; i < stack->depth && i < TM_FRAMES_SHOWN; i++) {
         struct tm_symbol symbol = tm_symbol_of(stack->frames[i]);
+        const char *function = tm_symbol_place(&symbol, symbol.places - 1).function;
+        if (i && strstr(function, "__rust_begin_short_backtrace"))
+            return;
         for (size_t index = 0; index < tm_max(symbol.places, 1); index++)
-            write_place(out, &symbol, index);
+            if (!is_in_standard_library(tm_symbol_place(&symbol, index)) ||
+                !is_in_standard_library(tm_symbol_place(&symbol, index + 1)))
+                write_place(out, &symbol, index);
         symbols.has_written_stacks = true;
-        if (strcmp(tm_symbol_place(&symbol, symbol.places - 1).function, "main") == 0)
+        if (strcmp(function, "main") == 0)
             return;
     }
 }

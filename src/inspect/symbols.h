@@ -36,7 +36,8 @@ struct tm_place tm_symbol_place(const struct tm_symbol *symbol, size_t index);
 /* Of the call, as addr2line takes it. */
 uintptr_t tm_symbol_in_file(const struct tm_symbol *symbol);
 
-/* One line for each place, down to main() and for TM_FRAMES_SHOWN frames at most. */
+/* One line for each place, down to main() and for TM_FRAMES_SHOWN frames at most. Of what
+ * the standard library has inlined into itself, only the outermost is shown. */
 TM_COLD void tm_symbols_write_stack(const struct tm_stack *stack, struct tm_out *out);
 
 /* A line on what to install, if stacks were written without a symboliser. */

@@ -1,13 +1,14 @@
-/* calltimer.c: preloaded in front of any allocator, time each malloc, free, new and delete.
+/* calltimer.c: preloaded in front of any allocator, time each call that allocates or frees.
  *
  * The times go into a histogram in the file that TM_HISTOGRAM names. Every thread and child process
- * adds to the same mapping, so nothing needs doing at exit and a killed process loses nothing.
- * calloc and realloc are left out: their time is mostly zeroing and copying that was asked for. */
+ * adds to the same mapping, so nothing needs doing at exit and a killed process loses nothing. */
 #include <dlfcn.h>
 #include <fcntl.h>
 #include <stdatomic.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
@@ -57,28 +58,38 @@ static void end(struct call call) {
 }
 
 /* The next definition of a symbol, looked up once. Racing threads store the same value: relaxed.
- * A C++ plug-in's private libstdc++ cannot be seen from here; the fallback then stands in. */
+ * A C++ plug-in's private libstdc++ cannot be seen from here; the fallback then stands in.
+ * NULL for the calloc that an older dlsym() makes, and can do without. */
 static void *next_symbol(void *_Atomic *cache, const char *name, const char *fallback) {
     void *found = atomic_load_explicit(cache, memory_order_relaxed);
-    if (!found) {
+    static _Thread_local volatile bool is_looking __attribute__((tls_model("initial-exec")));
+    if (!found && !(is_looking && strcmp(name, "calloc") == 0)) {
+        is_looking = true;
         found = dlsym(RTLD_NEXT, name);
         found = found ? found : dlsym(RTLD_NEXT, fallback);
         atomic_store_explicit(cache, found, memory_order_relaxed);
+        is_looking = false;
     }
     return found;
 }
 
-#define TIME_ALLOCATION(function, symbol)                                                          \
-    EXPORT void *function(size_t size) __asm__(symbol);                                            \
-    void *function(size_t size) {                                                                  \
+#define TIME_ALLOCATION(type, function, symbol, fallback, parameters, arguments)                   \
+    EXPORT type function parameters __asm__(symbol);                                               \
+    type function parameters {                                                                     \
         static void *_Atomic cache;                                                                \
-        void *(*next)(size_t);                                                                     \
-        *(void **)&next = next_symbol(&cache, symbol, "malloc");                                   \
+        __typeof__(function) *next;                                                                \
+        *(void **)&next = next_symbol(&cache, symbol, fallback);                                   \
+        if (!next)                                                                                 \
+            return 0;                                                                              \
         struct call call = begin();                                                                \
-        void *block = next(size);                                                                  \
+        type result = next arguments;                                                              \
         end(call);                                                                                 \
-        return block;                                                                              \
+        return result;                                                                             \
     }
+#define TIME_BY_SIZE(function, symbol)                                                             \
+    TIME_ALLOCATION(void *, function, symbol, "malloc", (size_t size), (size))
+#define TIME_BY_TWO(function, symbol)                                                              \
+    TIME_ALLOCATION(void *, function, symbol, symbol, (size_t first, size_t size), (first, size))
 
 /* A sized delete has a second argument, and the others ignore what is passed in its place. */
 #define TIME_RELEASE(function, symbol)                                                             \
@@ -100,9 +111,16 @@ static void *next_symbol(void *_Atomic *cache, const char *name, const char *fal
 #define MANGLED_SIZE_T "j"
 #endif
 
-TIME_ALLOCATION(timed_malloc, "malloc")
-TIME_ALLOCATION(timed_new, "_Znw" MANGLED_SIZE_T)
-TIME_ALLOCATION(timed_new_array, "_Zna" MANGLED_SIZE_T)
+TIME_BY_SIZE(timed_malloc, "malloc")
+TIME_BY_SIZE(timed_new, "_Znw" MANGLED_SIZE_T)
+TIME_BY_SIZE(timed_new_array, "_Zna" MANGLED_SIZE_T)
+TIME_BY_TWO(timed_calloc, "calloc")
+TIME_BY_TWO(timed_memalign, "memalign")
+TIME_BY_TWO(timed_aligned_alloc, "aligned_alloc")
+TIME_ALLOCATION(void *, timed_realloc, "realloc", "realloc", (void *block, size_t size),
+                (block, size))
+TIME_ALLOCATION(int, timed_posix_memalign, "posix_memalign", "posix_memalign",
+                (void **block, size_t alignment, size_t size), (block, alignment, size))
 TIME_RELEASE(timed_free, "free")
 TIME_RELEASE(timed_delete, "_ZdlPv")
 TIME_RELEASE(timed_delete_array, "_ZdaPv")

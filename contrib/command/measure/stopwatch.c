@@ -1,4 +1,4 @@
-/* stopwatch.c: run one program, and write its wait status, time and peak memory to a file as JSON.
+/* stopwatch.c: run one program, and write its wait status, times and peak memory to a file as JSON.
  *
  *     stopwatch REPORT [VARIABLE=VALUE...] -- PROGRAM ARGS...
  *
@@ -51,7 +51,10 @@ int main(int argc, char **argv) {
     FILE *report = fopen(argv[1], "w");
     if (!report)
         return fail("write", argv[1], errno);
-    (void)fprintf(report, "{\"status\": %d, \"seconds\": %.7f, \"peak_kib\": %ld}\n", status,
-                  seconds, usage.ru_maxrss);
+    double busy = (double)(usage.ru_utime.tv_sec + usage.ru_stime.tv_sec) +
+                  (double)(usage.ru_utime.tv_usec + usage.ru_stime.tv_usec) / 1e6;
+    (void)fprintf(report,
+                  "{\"status\": %d, \"seconds\": %.7f, \"cpu_seconds\": %.6f, \"peak_kib\": %ld}\n",
+                  status, seconds, busy, usage.ru_maxrss);
     return fclose(report) ? fail("write", argv[1], errno) : 0;
 }

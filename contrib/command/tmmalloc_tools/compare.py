@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import shutil
 import signal
 import statistics
@@ -10,7 +11,7 @@ import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .allocators import BASELINE, PEERS, SPEC, Allocator, Failure, choose
+from .allocators import BASELINE, PEERS, SPEC, Allocator, Failure, choose, preloadable
 from .measure import (
     Command,
     Meter,
@@ -27,6 +28,8 @@ from .measure import (
 MIN_ROUNDS, MAX_ROUNDS = 5, 30  # under five, no difference can be told from noise
 TARGET_SECONDS = 15
 LATENCY_ROUNDS = 3
+HEADROOM = "64M"
+COMPLAINT_LINES = 5
 MAX_INPUT_BYTES = 1 << 30
 
 
@@ -44,6 +47,11 @@ class Result:
     def outputs(self) -> set[str]:
         return {run.digest for run in self.runs}
 
+    def remarks(self) -> list[dict[str, str]]:
+        """Each run's first lines on standard error, keyed by their text without its numbers."""
+        return [{re.sub(r"0x\w+|\d+", "", line): line for line in run.first_words.splitlines()}
+                for run in self.runs]
+
 
 def parse_arguments(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
@@ -55,7 +63,7 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
         "repeat. Piped input is replayed to each run.",
     )
     parser.add_argument(
-        "--latency", action="store_true", help="also time every malloc and free, in further runs"
+        "--latency", action="store_true", help="also time every call, in further runs"
     )
     parser.add_argument(
         "--rounds",
@@ -70,6 +78,11 @@ def parse_arguments(argv: list[str]) -> argparse.Namespace:
         default=[],
         metavar=SPEC,
         help="a further allocator",
+    )
+    parser.add_argument(
+        "--headroom",
+        metavar="SIZE",
+        help=f"of the row for tmmalloc with headroom ({HEADROOM}, or without peers 0: no such row)",
     )
     parser.add_argument(
         "--no-peers", action="store_true", help="only glibc, tmmalloc and the allocators named"
@@ -171,6 +184,18 @@ class Comparison:
             self.check_status(allocator, run)
             self.results[allocator.name].histograms.append(histogram)
 
+    def note_complaints(self) -> None:
+        """An allocator that refuses a setting says so, and runs on without it."""
+        usual = {key for remarks in self.results[BASELINE].remarks() for key in remarks}
+        for allocator in self.working():
+            first, *others = self.results[allocator.name].remarks()
+            lines = [line for key, line in first.items()
+                     if key not in usual and all(key in remarks for remarks in others)]
+            if lines:
+                self.notes.append(f"Under {allocator.name}, standard error also said:")
+                self.notes += ["    " + "".join(c if c.isprintable() else "?" for c in line)
+                               for line in lines[:COMPLAINT_LINES]]
+
     def check_outputs(self) -> None:
         expected = self.results[BASELINE].outputs()
         if len(expected) > 1:
@@ -202,7 +227,7 @@ def verdict(these: list[float], baseline: list[float]) -> str:
 
 
 def table(results: dict[str, Result], latency: bool) -> str:
-    rows = [["allocator", "time", "range", f"against {BASELINE}", "peak memory"]]
+    rows = [["allocator", "time", "range", f"against {BASELINE}", "processor", "peak memory"]]
     rows[0] += ["99.99%", "slowest call"] if latency else []
     for name, result in results.items():
         if result.failure:
@@ -214,6 +239,7 @@ def table(results: dict[str, Result], latency: bool) -> str:
             duration(statistics.median(seconds)),
             f"{duration(min(seconds))} to {duration(max(seconds))}",
             "" if name == BASELINE else verdict(seconds, results[BASELINE].seconds()),
+            duration(statistics.median(run.cpu_seconds for run in result.runs)),
             f"{figure(statistics.median(run.peak_mib for run in result.runs))} MiB",
         ]
         for fraction in (0.9999, 1) if latency else ():
@@ -224,14 +250,22 @@ def table(results: dict[str, Result], latency: bool) -> str:
 
 
 def compare(args: argparse.Namespace, library: str, scratch: Path) -> int:
+    headroom = args.headroom or ("0" if args.no_peers else HEADROOM)
+    ahead = Allocator("headroom", preloadable(library), {"TMMALLOC_HEADROOM": headroom})
     allocators = choose(library, args.specs, not args.no_peers)
+    has_headroom = headroom != "0" and all(other.name != ahead.name for other in allocators)
+    if has_headroom:
+        allocators.insert([other.name for other in allocators].index("tmmalloc") + 1, ahead)
     command = Command(args.command, save_input(scratch / "stdin"))
     comparison = Comparison(Meter(library, scratch), command, allocators)
     seconds = comparison.warm_up(args.any_status)
     rounds = args.rounds or max(MIN_ROUNDS, min(MAX_ROUNDS, int(TARGET_SECONDS / seconds)))
     comparison.time_runs(rounds)
     comparison.check_outputs()
-    notes = [f"Time and memory are medians; runs under each allocator: {rounds}."]
+    comparison.note_complaints()
+    notes = [f"Times and memory are medians; runs under each allocator: {rounds}."]
+    if has_headroom:
+        notes.append(f"The headroom row is tmmalloc with TMMALLOC_HEADROOM={headroom}.")
     if rounds < MIN_ROUNDS:
         notes.append(f"It takes {MIN_ROUNDS} rounds to tell any difference from noise.")
     if args.latency:

@@ -30,8 +30,10 @@ class Command:
 class Run:
     status: int  # the exit status, or minus the signal
     seconds: float
+    cpu_seconds: float  # of all its threads, and of the children that it waited for
     peak_mib: float  # of the largest process, if there were several
     digest: str  # of standard output
+    first_words: str  # the start of standard error
     last_words: str  # the end of standard error
 
     def ending(self) -> str:
@@ -70,6 +72,8 @@ class Meter:
             "w+b"
         ) as err:
             stopwatch = subprocess.run(argv, stdin=stdin, stdout=out, stderr=err)
+            err.seek(0)
+            first_words = err.read(8000).decode(errors="replace").rpartition("\n")[0]
             err.seek(max(0, errors.stat().st_size - 2000))
             last_words = err.read().decode(errors="replace").strip()
             out.seek(0)
@@ -81,7 +85,8 @@ class Meter:
         figures = json.loads(report.read_text())
         status = os.waitstatus_to_exitcode(figures["status"])
         return Run(
-            status, figures["seconds"], figures["peak_kib"] / 1024, digest.hexdigest(), last_words
+            status, figures["seconds"], figures["cpu_seconds"], figures["peak_kib"] / 1024,
+            digest.hexdigest(), first_words, last_words
         )
 
     def trace(self, command: Command, allocator: Allocator) -> tuple[Run, dict[str, str]]:
@@ -106,7 +111,7 @@ class Meter:
     def time_calls(
         self, command: Command, allocator: Allocator
     ) -> tuple[Run, list[tuple[int, int]]]:
-        """Run once, timing each malloc and free. Also gives (nanoseconds, calls), fastest first."""
+        """Run once, timing each call. Also gives (nanoseconds, calls), fastest first."""
         path = self.scratch / "histogram"
         path.write_bytes(b"")
         variables = allocator.environment(in_front=preloadable(self.helper("calltimer.so")))
