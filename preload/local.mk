@@ -4,9 +4,9 @@ noinst_LTLIBRARIES += libmalloc.la libnew.la
 libmalloc_la_SOURCES = preload/malloc.c preload/foreign.c preload/info.c preload/tuning.c \
 	preload/deep_bind.c preload/loaded.c src/os/probe.c
 libmalloc_la_CFLAGS = $(LIBRARY_CFLAGS)
-# A C++ exception passes through these frames.
+# A C++ exception passes through these frames. Tail calls let a failed new see who called it.
 libnew_la_SOURCES = preload/new.c
-libnew_la_CFLAGS = $(LIBRARY_CFLAGS) -fexceptions
+libnew_la_CFLAGS = $(LIBRARY_CFLAGS) -fexceptions -foptimize-sibling-calls
 
 noinst_LTLIBRARIES += libtmmalloc.la
 libtmmalloc_la_SOURCES = preload/cxx_shared.c

@@ -22,9 +22,10 @@ FLAGS = {
                "LDFLAGS=-Wl,-z,relro -Wl,--as-needed -Wl,-z,now -Wl,--build-id=sha1"],
 }
 
-# What such flags can break: the symbols, who may replace them, the archives, and unwinding.
+# What such flags can break: the symbols, who may replace them, unwinding, and the archives.
 TESTS = ("exports or adds_only or stray_names or one_heap or cxx_operators or plugins_that_each or "
-         "a_plugin_shares or wrapper_of_calloc or pkg_config_keeps or machine_code")
+         "a_plugin_shares or wrapper_of_calloc or pkg_config_keeps or machine_code or "
+         "test_cmake and not versions or test_meson")
 
 
 @pytest.mark.skipif((SOURCE_DIR / "config.status").exists(),

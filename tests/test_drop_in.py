@@ -80,7 +80,8 @@ def test_statistics_have_glibcs_labels(compile_program, run):
         result = run(compile_program(PROGRAMS / "info.c", link=()), preload=preload)
         totals = [(element.tag, element.get("type"), sorted(element.keys()))
                   for element in ElementTree.fromstring(result.stdout).iter()
-                  if element.tag not in ("size", "unsorted")]  # free blocks, by size
+                  if element.tag not in ("size", "unsorted")  # free blocks, by size
+                  and element.get("type") != "fast"]  # glibc 2.43 has no fast bins
         return re.sub(r" +\d+", "", result.stderr), totals
 
     assert labels(preload=True) == labels(preload=False)

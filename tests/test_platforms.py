@@ -205,6 +205,21 @@ def test_drop_in(name, build, launch, source, case):
     assert (result.returncode, result.stderr) == (0, "")
 
 
+def test_a_deep_bound_plugin_frees_a_block_of_ours(name, build, launch, run, tmp_path):
+    """On AArch64, libc's symbol table shares its pages with code. musl has no deep binding."""
+    has_flag = name != "musl"
+    compile_ = [build.toolchain.compiler, "-D_GNU_SOURCE", "-fno-builtin", "-rdynamic", "-pthread",
+                *["-DRTLD_DEEPBIND=0"] * (not has_flag)]
+    run(*compile_, "-shared", "-fPIC", PROGRAMS / "deep/dependency.c", "-o", "libplugin.so",
+        cwd=tmp_path)
+    run(*compile_, PROGRAMS / "deep/opener.c", "-xc", "-", f"-Wl,-rpath,{tmp_path}", cwd=tmp_path,
+        input="int main(void) { return 0; }")
+    for switch, works in ("on", True), ("off", not has_flag):
+        result = launch(tmp_path / "a.out", preload=True,
+                        env={"OPEN_EARLY": 1, "TMMALLOC_DEEP_BIND": switch})
+        assert (result.returncode == 0) == works, result.stderr
+
+
 @pytest.mark.parametrize("fault, words, blocks", MISUSE, ids=[fault for fault, *_ in MISUSE])
 def test_misuse(build, launch, fault, words, blocks):
     for size, warm_up in blocks:
