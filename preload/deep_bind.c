@@ -164,35 +164,47 @@ static bool is_called_directly(const struct link_map *own) {
     return symbol && own->l_addr + symbol->st_value == (uintptr_t)calloc;
 }
 
-/* The loader's other calloc is for a new thread's vector of thread-local data, of two words each.
- */
-static bool may_be_dlopen(size_t element_size) { return element_size != 2 * sizeof(void *); }
+/* Whether the watch is down to the loader's code, or to nothing. Relaxed: it only saves work. */
+static bool is_narrowed(void) {
+    return atomic_load_explicit(&tm_deep_bind_watch.length, memory_order_relaxed) != UINTPTR_MAX;
+}
 
-static TM_NOINLINE TM_COLD void notice(size_t element_size, uintptr_t caller) {
+/* Left for the first calloc only if that comes earlier, so that no later one has to walk a list. */
+__attribute__((constructor)) static void narrow_the_watch(void) {
+    struct objects objects;
+    if (is_narrowed())
+        return;
+    if (!find_objects(&objects))
+        watch(0, 0);
+    else if (is_called_directly(objects.own)) /* an object's code lies before its dynamic section */
+        watch(objects.loader->l_addr, (uintptr_t)objects.loader->l_ld);
+}
+
+/* The loader's other calloc is for a new thread's vector of thread-local data, of two words each.
+ * Behind a wrapper, any calloc may be the one; that it got here shows whose heap the program uses.
+ */
+static bool may_be_dlopen(size_t element_size, const void *caller) {
+    return !is_narrowed() || (tm_deep_bind_watches(caller) && element_size != 2 * sizeof(void *));
+}
+
+static TM_NOINLINE TM_COLD void redirect_once(void) {
     /* Relaxed: it only picks who writes. The loader's lock keeps a second dlopen() out meanwhile.
      */
     static atomic_flag tried = ATOMIC_FLAG_INIT;
-    struct objects objects;
-    if (!find_objects(&objects)) {
-        watch(0, 0);
+    if (atomic_flag_test_and_set_explicit(&tried, memory_order_relaxed))
         return;
-    }
-    /* An object's code lies before its dynamic section. */
-    uintptr_t start = objects.loader->l_addr, end = (uintptr_t)objects.loader->l_ld;
-    if (is_called_directly(objects.own) &&
-        !(start <= caller && caller < end && may_be_dlopen(element_size))) {
-        watch(start, end);
-        return;
-    }
     int saved_errno = errno;
-    if (!atomic_flag_test_and_set_explicit(&tried, memory_order_relaxed) && is_wanted())
+    struct objects objects;
+    if (is_wanted() && find_objects(&objects))
         redirect(objects.libc, objects.own);
+    watch(0, 0);
     errno = saved_errno;
-    watch(start, start);
 }
 
 void *tm_deep_bind_calloc(size_t count, size_t size, const void *caller) {
-    notice(size, (uintptr_t)caller);
+    narrow_the_watch();
+    if (may_be_dlopen(size, caller))
+        redirect_once();
     return tm_calloc(count, size);
 }
 
