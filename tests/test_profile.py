@@ -118,4 +118,4 @@ def test_exceptions_and_registered_frames_do_not_upset_the_unwinder(tmp_path, co
             __register_frame(frames);
             try { throw std::string(100, 'x'); } catch (std::string &s) { return s.size() != 100; }
         }''')
-    run(compile_program(source, link=[]), preload=True, env={"TMMALLOC_LEAK_STATUS": 1})
+    run(compile_program(source, link=[]), preload=True, env={"TMMALLOC_LEAKS": 1})

@@ -14,6 +14,14 @@
 
 #include <string.h>
 
+/* A copy of a block's address in a scratch register would hide its leak from a search on a signal.
+ */
+#if __has_attribute(zero_call_used_regs) && (defined __x86_64__ || defined __aarch64__)
+#define LEAVES_NO_TRACE __attribute__((zero_call_used_regs("all-gpr")))
+#else
+#define LEAVES_NO_TRACE
+#endif
+
 static unsigned stack_depth;
 
 /* Also the guard against re-entry, for an unwinder that allocates. */
@@ -58,7 +66,8 @@ static void *obtain(struct tm_heap *heap, size_t room, size_t alignment, bool ze
     return block;
 }
 
-static void *watched_alloc(struct tm_heap *heap, size_t size, size_t alignment, bool zeroed) {
+LEAVES_NO_TRACE static void *watched_alloc(struct tm_heap *heap, size_t size, size_t alignment,
+                                           bool zeroed) {
     if (is_paused)
         return tm_alloc(heap, size, alignment, TM_PLAIN, zeroed);
     tm_stack_id stack = stack_above(__builtin_return_address(0));
@@ -121,7 +130,7 @@ static void *resize(void *block, size_t usable, size_t size, const void *caller)
     return resized;
 }
 
-static void *watched_resize(void *block, size_t usable, size_t size) {
+LEAVES_NO_TRACE static void *watched_resize(void *block, size_t usable, size_t size) {
     TM_UNCHECKED;
     tm_check_begin_change();
     block = resize(block, usable, size, __builtin_return_address(0));
