@@ -168,9 +168,26 @@ static int sigaction_for_program(int number, const struct sigaction *action,
     return result;
 }
 
-static sighandler_t after_signal(int number, sighandler_t before) {
+static void stand_in_again(int number) {
+    int saved = errno;
     if (reason_for(number) && !dying_since_ms)
         handle_if_default(number);
+    errno = saved;
+}
+
+/* With SA_RESETHAND the kernel restores the default, and the handler then sends the signal anew. */
+static int raise_for_program(int number) {
+    stand_in_again(number);
+    return raise(number);
+}
+
+static int kill_for_program(pid_t process, int number) {
+    stand_in_again(number);
+    return kill(process, number);
+}
+
+static sighandler_t after_signal(int number, sighandler_t before) {
+    stand_in_again(number);
     return is_ours(&(struct sigaction){.sa_handler = before}) ? SIG_DFL : before;
 }
 
@@ -188,6 +205,8 @@ void tm_signals_start(void) {
     static const struct tm_import imports[] = {
         {"sigaction", (void (*)(void))sigaction_for_program},
         {"signal", (void (*)(void))signal_for_program},
+        {"raise", (void (*)(void))raise_for_program},
+        {"kill", (void (*)(void))kill_for_program},
 #ifdef __GLIBC__
         {"__sysv_signal", (void (*)(void))sysv_signal_for_program},
 #endif

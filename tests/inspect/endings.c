@@ -70,6 +70,15 @@ CASE(dies_after_its_handler) {
     raise(SIGTERM);
 }
 
+static void raise_again(int number) { raise(number); }
+
+CASE(dies_after_a_handler_for_once) {
+    lose();
+    sigaction(SIGTERM, &(struct sigaction){.sa_handler = raise_again, .sa_flags = SA_RESETHAND},
+              NULL);
+    raise(SIGTERM);
+}
+
 static void count_child(int number) { _exit(number); }
 
 /* Neither the search nor the symboliser leaves a trace. */
