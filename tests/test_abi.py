@@ -54,6 +54,9 @@ def breaks(run, source_dir, tmp_path):
     def breaks(library, part, include=source_dir / "include"):
         run(BASELINE / "describe", library, include, tmp_path)
         old, new = (ElementTree.parse(folder / f"{part}.abi") for folder in (BASELINE, tmp_path))
+        was, now = (corpus.getroot().get("version").split(".")[0] for corpus in (old, new))
+        if was != now:
+            pytest.skip(f"this abigail writes format {now}, and cannot compare it with {was}")
         drop_additions(old, new)
         for name, corpus in ("old", old), ("new", new):
             corpus.write(tmp_path / name)
