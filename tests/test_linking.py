@@ -127,7 +127,7 @@ def test_setuid_programs_ignore_options(compile_program, run, tmp_path):
                                       "g++ -xc++ -std=c++17"])
 def test_each_header_stands_alone(run, source_dir, compiler):
     headers = [header for header in sorted((source_dir / "include").rglob("*.h"))
-               if (header.name == "cxx.h") == compiler.endswith("c++17")]
+               if ("cxx" in (header.stem, header.parent.name)) == compiler.endswith("c++17")]
     assert headers
     for header in headers:
         run(*compiler.split(), "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-fsyntax-only",

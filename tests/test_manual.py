@@ -44,7 +44,7 @@ def test_every_public_function_has_an_entry(run, source_dir, core_library, read_
     symbols = run("nm", "--dynamic", "--defined-only", core_library).stdout
     exported = set(re.findall(r" (tm_\w+)", symbols))
     for header in (source_dir / "include").rglob("*.h"):
-        if header.name in ("base.h", "cxx.h"):
+        if header.name in ("base.h", "cxx.h") or header.parent.name == "cxx":
             continue
         page_name = "tmmalloc" if header.stem == "tmmalloc" else f"tmmalloc_{header.stem}"
         assert f"{page_name}(3)" in read_page("tmmalloc", 7)

@@ -40,6 +40,7 @@ ALWAYS_SEEN = {
     "unknown-flag": MALFORMED + "unknown flag",
     "ref-items": MALFORMED + "not aligned pointers",
     "weak-and-owned": MALFORMED + "both weak and owned",
+    "destructor-without-close": MALFORMED + "has no close",
     "array-without-items": MALFORMED + "needs an item_size",
 }
 SEEN_IN_DEBUG = {"release-reused": DEAD, "stranger-counting": STRANGER, "stranger-field": STRANGER}
@@ -81,3 +82,33 @@ def test_the_leak_report_shows_a_cycle_at_exit(compile_program, run):
 def test_the_frame_loop_closes_every_mesh(way, compile_program, run, source_dir):
     program = compile_program(source_dir / "contrib/examples/frame_loop.c", "-Werror")
     assert run(program, way, 20000).stdout.startswith("20000 of 20000 meshes closed")
+
+
+@pytest.fixture(scope="module")
+def pointers(compile_program):
+    return compile_program("rc/pointers.cc", "-std=c++17", "-O0", "-Werror",
+                           link=["tmmalloc_core"])
+
+
+@pytest.mark.parametrize("check", ["conversions", "order", "fields", "deferring"])
+def test_cxx_pointers(check, pointers, run):
+    run(pointers, check)
+
+
+@pytest.mark.parametrize("name, message", [
+    ("uncounted", "is no part of a counted object"),
+    ("inner-detach", "use detach_object"),
+    ("odd-address", "at an odd address"),
+    ("listed-twice", "lists a field twice"),
+])
+def test_cxx_misuse_stops_the_program_with_one_line(name, message, pointers, run):
+    result = run(pointers, name, check=False)
+    assert result.returncode == -signal.SIGABRT
+    assert re.fullmatch(f"tmmalloc: .*{message}.*\n", result.stderr)
+
+
+@pytest.mark.parametrize("static", [False, True])
+def test_a_host_outlives_its_plugin(static, compile_program, run):
+    plugin = compile_program("rc/plugin.c", "-shared", "-fPIC", link=["tmmalloc_core"],
+                             static=static)
+    run(compile_program("rc/plugin.c", "-DHOST", link=[]), plugin, 3)

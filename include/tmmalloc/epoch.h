@@ -23,11 +23,10 @@ static inline void tm_epoch_leave(void);
 /* Have tm_free(block) called once no reader can hold block. Until then its bytes are left alone.
  *
  * Contract: block is out of reach of new readers. The caller may be in a read section. NULL is
- *           accepted. While a backlog has built up, this pays for it as tm_epoch_collect(64) does,
- *           and so may run other entries' destructors.
- * Errors:   false with errno set to ENOMEM; block is then still the caller's. A pointer that
- *           tm_free() would refuse stops the program.
- * Cost:     one small allocation, plus those steps. */
+ *           accepted. Once 256 entries or 1 MiB are waiting, this pays for it as
+ * tm_epoch_collect(64) does, and so may run other entries' destructors. Errors:   false with errno
+ * set to ENOMEM; block is then still the caller's. A pointer that tm_free() would refuse stops the
+ * program. Cost:     one small allocation, plus those steps. */
 TM_API TM_MUST_USE bool tm_epoch_retire(void *block);
 
 /* The same for one reference to a counted object, which is shared (see tm_rc_share()). A reader may
@@ -35,7 +34,8 @@ TM_API TM_MUST_USE bool tm_epoch_retire(void *block);
 TM_API TM_MUST_USE bool tm_epoch_retire_counted(void *object);
 
 /* Have destroy(node) called once no reader can hold the block around node. It may run in any thread
- * that retires or collects, and may itself retire. A NULL node is accepted.
+ * that retires or collects, outside its tm_heap_route(), and may itself retire. A NULL node is
+ * accepted.
  *
  * Contract: as for tm_queue_push(). This pays for nothing: some thread calls tm_epoch_collect().
  * Errors:   a NULL destroy stops the program.

@@ -2,7 +2,8 @@
  *
  * Any number of threads push. A push is a few atomic instructions: it does not wait, retry,
  * allocate or enter the kernel. Entries are finished in no promised order. Counted objects are
- * pushed with tm_rc_release_to(), in tmmalloc/rc.h. */
+ * pushed with tm_rc_release_to(), in tmmalloc/rc.h. What destructors allocate follows no
+ * tm_heap_route() of the thread that drains. */
 #ifndef TMMALLOC_QUEUE_H
 #define TMMALLOC_QUEUE_H
 
@@ -17,7 +18,7 @@ typedef struct tm_queue_node {
     void *internal[2];
 } tm_queue_node;
 
-/* Make an empty queue.
+/* Make an empty queue. It takes 17 KiB, most of that for tm_queue_node_new().
  *
  * Errors: NULL with errno set to ENOMEM.
  * Cost:   bounded. */
@@ -38,6 +39,18 @@ TM_API void tm_queue_destroy(tm_queue *queue);
  * Cost:     O(1), wait-free. */
 TM_API void tm_queue_push(tm_queue *queue, tm_queue_node *node, void (*destroy)(tm_queue_node *));
 
+/* Memory for a node and what goes with it, where there is no block to embed one in. A queue has 128
+ * pieces of 128 bytes ready. Larger requests, and more at a time, go to the heap.
+ *
+ * Errors: NULL with errno set to ENOMEM, or to EINVAL if alignment is not a power of two. A NULL
+ *         queue stops the program.
+ * Cost:   O(1), wait-free and without the kernel; from the heap, as for tm_malloc(). */
+TM_API TM_MUST_USE void *tm_queue_node_new(tm_queue *queue, size_t size, size_t alignment);
+
+/* Give such memory back, before the queue is gone: usually in the node's destructor. NULL is
+ * accepted. Any thread may call. Errors and cost are as for tm_free(). */
+TM_API void tm_queue_node_free(tm_queue *queue, void *node);
+
 /* Have the draining thread call tm_free(block). The block holds its own link, so its contents are
  * lost at once. A NULL block is accepted.
  *
@@ -53,7 +66,8 @@ TM_API void tm_queue_free(tm_queue *queue, void *block);
 TM_API bool tm_queue_drain(tm_queue *queue, size_t steps);
 
 /* How many entries have been pushed and are not finished. A counted object is one entry until its
- * whole cascade is over. Any thread may ask.
+ * whole cascade is over. Any thread may ask. In the child of a fork, the entries that vanished
+ * threads had in hand are never finished, and leave the figure when the rest has been drained.
  *
  * Errors: a NULL queue stops the program.
  * Cost:   O(1). */

@@ -6,11 +6,14 @@
 #include "lifetime/epoch.h"
 
 #include "heap/alloc.h"
+#include "heap/counted_walk.h"
 #include "heap/hooks.h"
 #include "heap/start.h"
 #include "lifetime/readers.h"
 #include "os/barrier.h"
 #include "os/text.h"
+#include "queue/route.h"
+#include "rc/check.h"
 #include "tmmalloc.h"
 #include "tmmalloc/heap.h"
 #include "tmmalloc/rc.h"
@@ -18,8 +21,9 @@
 #include <string.h>
 
 enum {
-    PAY_FROM = 256, /* a backlog that is worth a barrier */
-    PAY_STEPS = 32, /* for the entries, and as many for the cascades */
+    PAY_FROM = 256,           /* a backlog that is worth a barrier */
+    PAY_FROM_BYTES = 1 << 20, /* or that holds as much memory */
+    PAY_STEPS = 32,           /* for the entries, and as many for the cascades */
 };
 
 /* What a tm_queue_node holds here. The link is a plain pointer once the entry is in the round. */
@@ -33,10 +37,18 @@ _Static_assert(sizeof(struct entry) == sizeof(tm_queue_node), "an entry fills a 
 struct ticket {
     tm_queue_node node;
     void *retired;
+    size_t bytes;
 };
 
 static _Alignas(TM_CACHE_LINE) struct tm_handoff incoming;
-static _Atomic size_t backlog;     /* entries whose destructor has not begun. Relaxed: a figure */
+/* Entries whose destructor has not returned. Counts down with release, so whoever reads 0 with
+ * acquire sees what the destructors did. */
+static _Atomic size_t backlog;
+static TM_THREAD_LOCAL size_t in_hand; /* those of them that this thread is destroying */
+/* Relaxed, both: they only set the pace. */
+static _Atomic size_t retired_bytes; /* of the blocks that tickets name */
+static _Atomic size_t
+    in_use_then; /* the heap's bytes in use when they last fell, or were paid for */
 static tm_queue *_Atomic cascades; /* of counted objects. Set once: release, for acquire */
 
 static struct {
@@ -53,7 +65,10 @@ static bool try_lock(void) {
 }
 static void unlock(void) { atomic_flag_clear_explicit(&collector.lock, memory_order_release); }
 
-static size_t entries_left(void) { return atomic_load_explicit(&backlog, memory_order_relaxed); }
+/* A destructor that asks is not told of its own batch, which cannot end before it does. */
+static size_t entries_left(void) {
+    return atomic_load_explicit(&backlog, memory_order_acquire) - in_hand;
+}
 
 static struct entry *first_of_round(void) {
     return atomic_load_explicit(&collector.round, memory_order_relaxed);
@@ -106,16 +121,15 @@ static size_t hand_out(struct entry **out, size_t most) {
     atomic_store_explicit(&collector.round, entry, memory_order_release);
     if (!entry)
         collector.phase = GATHERING;
-    atomic_fetch_sub_explicit(&backlog, count, memory_order_relaxed);
     return count;
 }
 
 /* Work until the round ends, or has to wait. Returns the steps that are left. */
 static size_t reclaim(size_t steps) {
-    static TM_THREAD_LOCAL bool is_inside; /* a destructor that retires must not deepen the stack */
-    if (is_inside)
+    if (in_hand) /* a destructor that retires must not deepen the stack */
         return steps;
-    is_inside = true;
+    struct tm_parked_route route;
+    tm_route_park(&route);
     /* Relaxed, here and below: the clock moves only under the lock, and a stale value does less. */
     size_t began_in = __atomic_load_n(&tm_epoch_clock.now, __ATOMIC_RELAXED);
     for (bool more = true; more && steps && try_lock();) {
@@ -127,10 +141,13 @@ static size_t reclaim(size_t steps) {
         more = collector.phase == HANDING_OUT;
         unlock();
         steps -= count;
+        in_hand = count;
         for (size_t i = 0; i < count; i++)
             ripe[i]->destroy((tm_queue_node *)ripe[i]);
+        in_hand = 0;
+        atomic_fetch_sub_explicit(&backlog, count, memory_order_release);
     }
-    is_inside = false;
+    tm_route_resume(&route);
     return steps;
 }
 
@@ -142,9 +159,9 @@ static size_t cascades_left(void) {
     return current_cascades() ? tm_queue_backlog(current_cascades()) : 0;
 }
 
-/* True while work remains. */
-static bool run_cascades(size_t steps) {
-    return current_cascades() && tm_queue_drain(current_cascades(), steps);
+static void run_cascades(size_t steps) {
+    if (current_cascades())
+        tm_queue_drain(current_cascades(), steps);
 }
 
 bool tm_epoch_collect(size_t steps) {
@@ -152,7 +169,9 @@ bool tm_epoch_collect(size_t steps) {
     tm_os_barrier_prepare();
     size_t kept = cascades_left() ? steps / 2 : 0; /* so that neither kind starves the other */
     size_t left = entries_left() ? reclaim(steps - kept) : steps - kept;
-    return run_cascades(kept + left) || entries_left();
+    run_cascades(kept + left);
+    /* In this order, since another thread's work turns an entry into a cascade, and back. */
+    return entries_left() || cascades_left() || entries_left();
 }
 
 void tm_epoch_defer(tm_queue_node *node, void (*destroy)(tm_queue_node *)) {
@@ -167,8 +186,17 @@ void tm_epoch_defer(tm_queue_node *node, void (*destroy)(tm_queue_node *)) {
     tm_handoff_push(&incoming, &entry->link, &entry->link, 1);
 }
 
-static bool retire(void *retired, void (*destroy)(tm_queue_node *)) {
-    if (entries_left() >= PAY_FROM) /* first: it may free the memory that the ticket needs */
+/* What a counted object keeps alive is not known, but shows in the growth of the heap. */
+static bool heap_has_grown(void) {
+    size_t now = tm_bytes_in_use(), then = tm_read(&in_use_then);
+    if (now < then || now - then >= PAY_FROM_BYTES)
+        tm_write(&in_use_then, now);
+    return now >= then + PAY_FROM_BYTES;
+}
+
+static bool retire(void *retired, size_t bytes, bool is_urgent, void (*destroy)(tm_queue_node *)) {
+    /* First: it may free the memory that the ticket needs. */
+    if (entries_left() >= PAY_FROM || tm_read(&retired_bytes) >= PAY_FROM_BYTES || is_urgent)
         reclaim(PAY_STEPS);
     run_cascades(PAY_STEPS);
     struct ticket *ticket =
@@ -176,25 +204,36 @@ static bool retire(void *retired, void (*destroy)(tm_queue_node *)) {
     if (!ticket)
         return false;
     ticket->retired = retired;
+    ticket->bytes = bytes;
+    if (bytes)
+        atomic_fetch_add_explicit(&retired_bytes, bytes, memory_order_relaxed);
     tm_epoch_defer(&ticket->node, destroy);
     return true;
 }
 
-static void free_block(tm_queue_node *node) {
-    tm_free(((struct ticket *)node)->retired);
+/* Returns what the ticket was for. */
+static void *redeem(tm_queue_node *node) {
+    struct ticket ticket = *(struct ticket *)node;
+    if (ticket.bytes)
+        atomic_fetch_sub_explicit(&retired_bytes, ticket.bytes, memory_order_relaxed);
     tm_free(node);
+    return ticket.retired;
 }
+
+static void free_block(tm_queue_node *node) { tm_free(redeem(node)); }
+
+/* Small blocks are paced by their number, and spare the shared sum. */
+static size_t weight_of(size_t bytes) { return bytes > PAY_FROM_BYTES / PAY_FROM ? bytes : 0; }
 
 bool tm_epoch_retire(void *block) {
     if (!block)
         return true;
-    tm_identify(block); /* a bad pointer is best named here, where it came from */
-    return retire(block, free_block);
+    /* A bad pointer is best named here, where it came from. */
+    return retire(block, weight_of(tm_identify(block).usable), false, free_block);
 }
 
 static void release_object(tm_queue_node *node) {
-    tm_rc_release_to(current_cascades(), ((struct ticket *)node)->retired);
-    tm_free(node);
+    tm_rc_release_to(current_cascades(), redeem(node));
 }
 
 bool tm_epoch_retire_counted(void *object) {
@@ -208,7 +247,9 @@ bool tm_epoch_retire_counted(void *object) {
                                                      memory_order_acquire))
             tm_queue_destroy(made);
     }
-    return retire(object, release_object);
+    const struct tm_rc_shape *shape = tm_rc_admit("retirement", object);
+    size_t bytes = shape->bytes + tm_rc_items(object, shape) * shape->type.item_size;
+    return retire(object, weight_of(bytes), heap_has_grown(), release_object);
 }
 
 void tm_epoch_get_stats(tm_epoch_stats *stats, size_t stats_size) {
@@ -243,7 +284,7 @@ static void recount_after_fork(void) {
     }
     gather_all();
     atomic_store_explicit(&incoming.count, 0, memory_order_relaxed);
-    size_t count = 0;
+    size_t count = in_hand;
     for (struct entry *entry = first_of_round(); entry; entry = after(entry))
         count++;
     atomic_store_explicit(&backlog, count, memory_order_relaxed);

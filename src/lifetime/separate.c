@@ -11,6 +11,7 @@
 #include "heap/source.h"
 #include "heap/thread.h"
 #include "os/text.h"
+#include "queue/route.h"
 #include "tmmalloc.h"
 #include "tmmalloc/heap.h"
 
@@ -120,6 +121,7 @@ void tm_heap_destroy(tm_heap *heap) {
         tm_os_sleep_ms(1);
     if (tm_self.route == heap)
         tm_chores_route(NULL);
+    tm_parked_route_forget(heap);
     void (*hook)(struct tm_heap * heap) = atomic_load_explicit(&on_destroy, memory_order_relaxed);
     if (hook)
         hook(heap);

@@ -1,4 +1,4 @@
 # Deferred-free queues.
 
 pkginclude_HEADERS += include/tmmalloc/queue.h
-core_sources += src/queue/queue.c
+core_sources += src/queue/route.c src/queue/queue.c

@@ -9,6 +9,7 @@
 #include "rc/check.h"
 #include "rc/count.h"
 #include "rc/memory.h"
+#include "rc/turns.h"
 
 TM_THREAD_LOCAL struct tm_rc_self tm_rc_self;
 
@@ -17,35 +18,41 @@ static void require_no_reference(void *object) {
         tm_rc_fault("close kept a reference to dying object", object);
 }
 
+void tm_cascade_call_close(void *object, const struct tm_rc_shape *shape) {
+    struct tm_close_frame *outer = tm_rc_self.closing;
+    struct tm_close_frame frame = {shape, outer,
+                                   outer ? outer->stack : (uintptr_t)__builtin_frame_address(0)};
+    tm_rc_self.closing = &frame;
+    shape->type.close(object);
+    tm_rc_self.closing = outer;
+}
+
 void tm_cascade_close(void *object, const struct tm_rc_shape *shape) {
     TM_RC_SET(tm_rc_header(object)->count, TM_RC_CLOSING);
-    if (shape->close) {
-        shape->close(object);
+    if (shape->type.close) {
+        tm_cascade_call_close(object, shape);
         require_no_reference(object);
     }
 }
 
 /* Objects of any shape ------------------------------------------------------------------------- */
 
-/* Release at most `most` references. True if there may be more. */
-TM_INLINE bool release_some(struct tm_cascade *cascade, void *object, struct tm_rc_cursor *cursor,
-                            size_t most) {
+bool tm_cascade_release_some(struct tm_run_frame *run, void *object, struct tm_rc_cursor *cursor) {
     const struct tm_rc_shape *shape = tm_rc_shape_of(object);
-    for (void *ref; most; most--) {
+    const tm_rc_type *type = &shape->type;
+    if (!shape->has_refs || type->flags & TM_RC_DESTRUCTOR)
+        return false;
+    for (size_t left = TM_RC_STEP_REFS; left; left--) {
+        void *ref;
         if (!tm_rc_next_ref(object, shape, cursor, &ref))
             return false;
         if (ref && TM_UNLIKELY(tm_rc_checking()))
             tm_rc_verify("release", ref);
         if (ref && tm_rc_drop(ref))
-            tm_cascade_add(cascade, ref);
+            tm_cascade_add(run->cascade, ref);
     }
-    const tm_rc_type *type = shape->type;
     size_t items = type->flags & TM_RC_REF_ITEMS ? tm_rc_items(object, shape) : 0;
     return type->next_ref || cursor->index < type->ref_count + items;
-}
-
-void tm_cascade_release_refs(struct tm_cascade *cascade, void *object) {
-    release_some(cascade, object, &(struct tm_rc_cursor){0}, SIZE_MAX);
 }
 
 /* Acquire: pairs with the release that ends a borrow. */
@@ -53,15 +60,22 @@ static bool is_borrowed(const void *object) {
     return __atomic_load_n(tm_rc_holds(object), __ATOMIC_ACQUIRE) != 0;
 }
 
-void tm_cascade_finish(struct tm_cascade *cascade, void *object) {
+void tm_cascade_finish(struct tm_run_frame *run, void *object) {
+    struct tm_cascade *cascade = run->cascade;
+    if (TM_UNLIKELY(run->spared)) {
+        require_no_reference(object);
+        tm_rc_link(object, *run->spared, __ATOMIC_RELAXED);
+        *run->spared = object;
+        return;
+    }
     const struct tm_rc_shape *shape = tm_rc_shape_of(object);
-    if (shape->type->dispose)
-        shape->type->dispose(object);
+    if (shape->type.dispose)
+        shape->type.dispose(object);
     require_no_reference(object);
     TM_RC_SET(tm_rc_header(object)->count, TM_RC_DEAD);
-    if (shape->type->flags & TM_RC_WEAK) {
+    if (shape->type.flags & TM_RC_WEAK) {
         tm_rc_weak_release(object);
-    } else if (shape->type->flags & TM_RC_OWNED && is_borrowed(object)) {
+    } else if (shape->type.flags & TM_RC_OWNED && is_borrowed(object)) {
         tm_rc_link(object, cascade->borrowed, __ATOMIC_RELAXED);
         cascade->borrowed = object;
         cascade->objects++;
@@ -70,8 +84,9 @@ void tm_cascade_finish(struct tm_cascade *cascade, void *object) {
     }
 }
 
-static TM_NOINLINE void step(struct tm_cascade *cascade) {
+static TM_NOINLINE void step(struct tm_run_frame *run) {
     TM_STEP();
+    struct tm_cascade *cascade = run->cascade;
     if (!cascade->open && !cascade->dead) {
         void *object = tm_rc_take(&cascade->borrowed);
         if (is_borrowed(object))
@@ -86,10 +101,12 @@ static TM_NOINLINE void step(struct tm_cascade *cascade) {
         const struct tm_rc_shape *shape = tm_rc_shape_of(cascade->open);
         if (!shape)
             tm_rc_refuse("release", cascade->open);
+        /* What is left of the link must not look like marks. Release: as in tm_rc_link(). */
+        __atomic_store_n(&tm_rc_header(cascade->open)->extra, 0, __ATOMIC_RELEASE);
         tm_cascade_close(cascade->open, shape);
     }
-    if (!release_some(cascade, cascade->open, &cascade->cursor, TM_RC_STEP_REFS)) {
-        tm_cascade_finish(cascade, cascade->open);
+    if (!tm_cascade_release_some(run, cascade->open, &cascade->cursor)) {
+        tm_cascade_finish(run, cascade->open);
         cascade->open = NULL;
         cascade->objects--;
     }
@@ -123,7 +140,7 @@ struct stack {
  */
 TM_INLINE void *free_into(void **slots, size_t *steps, void *object, struct stack *stack,
                           struct tm_cascade *cascade, const struct tm_rc_shape *shape,
-                          size_t ref_count) {
+                          size_t ref_count, uintptr_t tag_mask) {
     const uint64_t first_word = shape->first_word, epitaph = TM_RC_EPITAPH | shape->index;
     const size_t first = shape->ref_offsets[0], second = shape->ref_offsets[1];
     void **slot = slots, **const end = slots + *steps, **top = stack->top;
@@ -134,7 +151,7 @@ TM_INLINE void *free_into(void **slots, size_t *steps, void *object, struct stac
             size_t offset = i == 0 ? first : i == 1 ? second : shape->ref_offsets[i];
             if (next)
                 *top++ = next;
-            next = *(tm_rc_ref *)((char *)object + offset);
+            next = tm_rc_untagged(*(tm_rc_ref *)((char *)object + offset), tag_mask);
         }
         *slot++ = tm_rc_header(object);
         *(tm_mark *)tm_rc_header(object) = 0;
@@ -162,12 +179,15 @@ done:
 /* With the number of references a constant, the loop keeps all that it needs in registers. */
 static TM_NOINLINE void *free_run(void **slots, size_t *steps, void *object, struct stack *stack,
                                   struct tm_cascade *cascade, const struct tm_rc_shape *shape) {
-    size_t ref_count = shape->type->ref_count;
+    size_t ref_count = shape->type.ref_count;
+    uintptr_t mask = shape->tag_mask;
     if (ref_count == 1)
-        return free_into(slots, steps, object, stack, cascade, shape, 1);
+        return mask ? free_into(slots, steps, object, stack, cascade, shape, 1, TM_RC_TAG_MASK)
+                    : free_into(slots, steps, object, stack, cascade, shape, 1, 0);
     if (ref_count == 2)
-        return free_into(slots, steps, object, stack, cascade, shape, 2);
-    return free_into(slots, steps, object, stack, cascade, shape, ref_count);
+        return mask ? free_into(slots, steps, object, stack, cascade, shape, 2, TM_RC_TAG_MASK)
+                    : free_into(slots, steps, object, stack, cascade, shape, 2, 0);
+    return free_into(slots, steps, object, stack, cascade, shape, ref_count, mask);
 }
 
 /* Do steps from the first dead object on, which has this shape. Returns how many are left over. */
@@ -204,8 +224,9 @@ static void step_bare(struct tm_cascade *cascade, const struct tm_rc_shape *shap
     void *object = tm_rc_take(&cascade->dead);
     cascade->objects--;
     tm_cascade_close(object, shape);
-    for (size_t i = 0; i < shape->type->ref_count; i++) {
-        void *ref = *(tm_rc_ref *)((char *)object + shape->ref_offsets[i]);
+    for (size_t i = 0; i < shape->type.ref_count; i++) {
+        void *ref =
+            tm_rc_untagged(*(tm_rc_ref *)((char *)object + shape->ref_offsets[i]), shape->tag_mask);
         if (ref && tm_rc_drop(ref))
             tm_cascade_add(cascade, ref);
     }
@@ -213,23 +234,68 @@ static void step_bare(struct tm_cascade *cascade, const struct tm_rc_shape *shap
     tm_counted_free(tm_rc_header(object), shape->bytes);
 }
 
-size_t tm_cascade_run(struct tm_cascade *cascade, size_t steps) {
-    struct tm_cascade *outer = tm_rc_self.running;
-    tm_rc_self.running = cascade;
-    bool quick = !TM_ANNOTATED && tm_self.cache && !tm_rc_checking();
-    while (steps && cascade->objects) {
+/* Runs ----------------------------------------------------------------------------------------- */
+
+void tm_cascade_work(struct tm_run_frame *run) {
+    struct tm_cascade *cascade = run->cascade;
+    bool quick = !TM_ANNOTATED && tm_self.cache && !tm_rc_checking() && !run->spared;
+    while (run->steps && cascade->objects) {
         const struct tm_rc_shape *shape =
             quick && !cascade->open && cascade->dead ? tm_rc_shape_of(cascade->dead) : NULL;
         if (!shape || !shape->bare_class) {
-            step(cascade);
-            steps--;
-        } else if (shape->close) {
+            run->steps--;
+            step(run);
+        } else if (shape->type.close) {
+            run->steps--;
             step_bare(cascade, shape);
-            steps--;
         } else {
-            steps = run_bare(cascade, shape, steps);
+            run->steps = run_bare(cascade, shape, run->steps);
         }
     }
-    tm_rc_self.running = outer;
-    return steps;
+}
+
+bool tm_cascade_enter(struct tm_run_frame *run, struct tm_cascade *cascade, size_t steps) {
+    run->is_giver = cascade->gives;
+    if (TM_UNLIKELY(run->is_giver) && !tm_turn_try(TM_ROLE_GIVER))
+        return false;
+    run->cascade = cascade;
+    run->steps = steps;
+    run->outer = tm_rc_self.running;
+    run->spared = NULL;
+    run->of_queue = false;
+    tm_rc_self.running = run;
+    tm_route_park(&run->route);
+    return true;
+}
+
+void tm_cascade_leave(struct tm_run_frame *run) {
+    tm_route_resume(&run->route);
+    tm_rc_self.running = run->outer;
+    if (TM_UNLIKELY(run->is_giver)) {
+        run->cascade->gives = run->cascade->objects != 0;
+        tm_turn_end(TM_ROLE_GIVER);
+    }
+}
+
+size_t tm_cascade_run(struct tm_cascade *cascade, size_t steps) {
+    struct tm_run_frame run;
+    if (!steps || !cascade->objects || !tm_cascade_enter(&run, cascade, steps))
+        return steps;
+    tm_cascade_work(&run);
+    tm_cascade_leave(&run);
+    return run.steps;
+}
+
+/* A run that is under way cannot stop, and need not: the taker has yet to begin on this object. */
+bool tm_cascade_start_giving(const struct tm_cascade *taker) {
+    bool any = tm_rc_self.backlog.objects != 0;
+    tm_rc_self.backlog.gives |= any;
+    for (struct tm_run_frame *run = tm_rc_self.running; run; run = run->outer) {
+        if (run->cascade == taker)
+            continue;
+        if (!run->is_giver)
+            tm_turn_seize(TM_ROLE_GIVER);
+        any = run->is_giver = run->cascade->gives = true;
+    }
+    return any;
 }

@@ -30,7 +30,7 @@ void *tm_rc_quarantine(void *block) {
 }
 
 void tm_rc_fault(const char *fault, const void *object) {
-    tm_fatal("%s %p of type \"%s\"", fault, object, tm_rc_name(tm_rc_shape_of(object)->type));
+    tm_fatal("%s %p of type \"%s\"", fault, object, tm_rc_name(&tm_rc_shape_of(object)->type));
 }
 
 static bool could_be_object(const void *object) {
@@ -54,7 +54,7 @@ void tm_rc_refuse(const char *action, const void *object) {
     const struct tm_rc_shape *shape = last_shape(object);
     if (shape)
         tm_fatal("%s after the count reached zero: object %p of type \"%s\"", action, object,
-                 tm_rc_name(shape->type));
+                 tm_rc_name(&shape->type));
     tm_fatal("%s of %p, which is not a counted object, or no longer one", action, object);
 }
 

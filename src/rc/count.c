@@ -35,7 +35,7 @@ void *tm_rc_retain_call(void *object) {
     uint32_t *word = &tm_rc_header(object)->count, count = TM_RC_GET(*word);
     if (tm_rc_is_stuck(count))
         return object;
-    if (shape->type->flags & TM_RC_OWNED)
+    if (shape->type.flags & TM_RC_OWNED)
         tm_rc_fault("retain, in place of a borrow, of owned object", object);
     if (tm_rc_is_atomic(count)) {
         if (__atomic_add_fetch(word, 1, __ATOMIC_RELAXED) >= TM_RC_STUCK)
@@ -91,7 +91,7 @@ static bool count_is_one(const void *object) {
 bool tm_rc_is_unique(const void *object) {
     if (!object)
         return false;
-    size_t flags = tm_rc_admit("use", object)->type->flags;
+    size_t flags = tm_rc_admit("use", object)->type.flags;
     if (!(flags & (TM_RC_WEAK | TM_RC_OWNED)))
         return count_is_one(object);
     uint32_t *holds = tm_rc_holds(object);

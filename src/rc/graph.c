@@ -12,8 +12,7 @@ struct visit {
 /* Another thread may be making or freeing the object, so nothing in the block is taken on trust. */
 static bool visit_block(const struct tm_live *live, void *context) {
     const struct visit *visit = context;
-    const struct tm_rc_header *first = (const void *)live->block;
-    const struct tm_rc_shape *shape = tm_rc_shape_at(TM_RC_GET(first->type));
+    const struct tm_rc_shape *shape = tm_rc_shape_in(live->block);
     if (shape && shape->bytes <= live->usable) {
         char *object = live->block + shape->lead;
         if (tm_rc_is_alive(TM_RC_GET(tm_rc_header(object)->count)))

@@ -11,7 +11,7 @@ static uint32_t *holds_of(const char *action, const void *object, size_t flag) {
     const struct tm_rc_shape *shape = kind == TM_KIND_FOREIGN ? NULL : tm_rc_shape_of(object);
     if (TM_UNLIKELY(!shape))
         tm_rc_refuse(action, object);
-    if (TM_UNLIKELY(!(shape->type->flags & flag)))
+    if (TM_UNLIKELY(!(shape->type.flags & flag)))
         tm_rc_fault(flag == TM_RC_WEAK ? "weak reference without TM_RC_WEAK to object"
                                        : "borrow without TM_RC_OWNED of object",
                     object);

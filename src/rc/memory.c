@@ -4,6 +4,7 @@
 
 #include "heap/counted.h"
 #include "rc/check.h"
+#include "rc/large.h"
 
 #include <string.h>
 
@@ -15,12 +16,12 @@ enum { QUARANTINE_BYTES_MOST = 4096 };
 static size_t block_bytes(const struct tm_rc_shape *shape, size_t length) {
     if (shape->bare_class) /* all of its slot, which tm_rc_reuse() may give to a larger type */
         return tm_class_sizes[shape->bare_class];
-    size_t bytes = tm_max(shape->bytes + length * shape->type->item_size, TM_COUNTED_MIN);
-    return shape->type->alignment == TM_ALIGNMENT ? tm_round_up(bytes, TM_ALIGNMENT) : bytes;
+    size_t bytes = tm_max(shape->bytes + length * shape->type.item_size, TM_COUNTED_MIN);
+    return shape->type.alignment == TM_ALIGNMENT ? tm_round_up(bytes, TM_ALIGNMENT) : bytes;
 }
 
 static bool comes_from_a_bin(const struct tm_rc_shape *shape, size_t bytes) {
-    return bytes <= TM_COUNTED_MAX && shape->type->alignment <= TM_ALIGNMENT;
+    return bytes <= TM_COUNTED_MAX && shape->type.alignment <= TM_ALIGNMENT;
 }
 
 static void write_word(void *word, uint32_t count, uint16_t type, uint16_t extra) {
@@ -31,7 +32,7 @@ static void write_word(void *word, uint32_t count, uint16_t type, uint16_t extra
 }
 
 void *tm_rc_allocate(const struct tm_rc_shape *shape, size_t length) {
-    const tm_rc_type *type = shape->type;
+    const tm_rc_type *type = &shape->type;
     size_t bytes;
     if (__builtin_mul_overflow(length, type->item_size, &bytes) || (length & ~LENGTH_MOST) ||
         __builtin_add_overflow(bytes, shape->bytes, &bytes) || bytes > PTRDIFF_MAX)
@@ -43,6 +44,10 @@ void *tm_rc_allocate(const struct tm_rc_shape *shape, size_t length) {
                                    TM_COUNTED, true);
     if (!block)
         return NULL;
+    if ((!small || TM_ANNOTATED) && !tm_is_in_counted_slab(block) && !tm_large_add(block)) {
+        tm_release(block);
+        return NULL;
+    }
     if (small)
         memset(block + sizeof(tm_mark), 0, bytes - sizeof(tm_mark));
     char *object = block + shape->lead;
@@ -61,6 +66,8 @@ void tm_rc_free(void *object, const struct tm_rc_shape *shape) {
     size_t bytes = block_bytes(shape, tm_rc_items(object, shape));
     if (shape->lead == sizeof(struct tm_rc_header))
         *(tm_mark *)object = TM_RC_EPITAPH | shape->index;
+    if ((!comes_from_a_bin(shape, bytes) || TM_ANNOTATED) && !tm_is_in_counted_slab(block))
+        tm_large_remove(block);
     if (TM_UNLIKELY(tm_rc_checking()) && !TM_ANNOTATED && bytes <= QUARANTINE_BYTES_MOST) {
         *(tm_mark *)block = 0;
         if ((block = tm_rc_quarantine(block)))

@@ -1,33 +1,26 @@
-/* new.c: making counted objects, and paying for the backlog while doing so. */
+/* new.c: making counted objects. */
 #include "heap/self.h"
 #include "os/text.h"
 #include "pool/annotate.h"
 #include "rc/check.h"
+#include "rc/large.h"
 #include "rc/memory.h"
+#include "rc/pacing.h"
 #include "rc/release.h"
 
 #include <errno.h>
 #include <string.h>
 
-/* A step stands for at least 16 bytes of garbage, so this frees twice as fast as it allocates. */
-enum { BYTES_PER_STEP = 8 };
-
 static tm_rc_type refs_type = {
     .name = "refs", .item_size = sizeof(void *), .flags = TM_RC_REF_ITEMS};
 static tm_rc_type bytes_type = {.name = "bytes", .item_size = 1};
-
-static void pay_for(const struct tm_rc_shape *shape, size_t length) {
-    size_t bytes; /* a size that overflows is about to be refused, and owes nothing */
-    if (!__builtin_mul_overflow(length, shape->type->item_size, &bytes))
-        tm_rc_drain(tm_max(shape->bytes, TM_COUNTED_MIN) / BYTES_PER_STEP + bytes / BYTES_PER_STEP);
-}
 
 static TM_NOINLINE void *new_of_any_shape(tm_rc_type *type, size_t length) {
     const struct tm_rc_shape *shape = tm_rc_shape_for(type);
     if (shape && length && !type->item_size)
         tm_fatal("malformed counted type \"%s\": an array needs an item_size", tm_rc_name(type));
     if (shape && tm_rc_self.owes)
-        pay_for(shape, length);
+        tm_rc_pay_for(shape, length);
     void *object = shape ? tm_rc_allocate(shape, length) : NULL;
     if (!object && tm_rc_self.owes && !tm_rc_self.running) {
         tm_rc_drain(SIZE_MAX);
@@ -78,18 +71,21 @@ size_t tm_rc_length(const void *object) {
 }
 
 const tm_rc_type *tm_rc_type_of(const void *object) {
-    return object ? tm_rc_admit("use", object)->type : NULL;
+    return object ? tm_rc_admit("use", object)->origin : NULL;
 }
 
-/* End a bare object's life, but not its block's. */
-static void vacate(void *object, const struct tm_rc_shape *shape) {
-    struct tm_cascade children = {0}, *outer = tm_rc_self.running;
-    tm_rc_self.running = &children;
-    tm_cascade_close(object, shape);
-    tm_cascade_release_refs(&children, object);
-    tm_rc_self.running = outer;
-    if (children.objects)
-        tm_rc_bury(&children);
+void *tm_rc_object_of(const void *part) {
+    if (!part)
+        return NULL;
+    const char *before = (const char *)part - 1; /* an empty object lies at its block's end */
+    char *block =
+        tm_is_in_counted_slab(before) ? tm_counted_slot_around(before) : tm_large_before(before);
+    const struct tm_rc_shape *shape = block ? tm_rc_shape_in(block) : NULL;
+    char *object = shape ? block + shape->lead : NULL;
+    if (!object || (uintptr_t)part - (uintptr_t)object >
+                       shape->type.size + tm_rc_items(object, shape) * shape->type.item_size)
+        tm_fatal("%p is no part of a counted object", part);
+    return object;
 }
 
 void *tm_rc_reuse(void *object, tm_rc_type *type) {
@@ -100,6 +96,6 @@ void *tm_rc_reuse(void *object, tm_rc_type *type) {
         tm_rc_release_call(object);
         return tm_rc_new(type);
     }
-    vacate(object, old);
+    tm_rc_vacate(object);
     return start_bare(tm_rc_header(object), shape);
 }

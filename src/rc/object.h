@@ -16,7 +16,7 @@
 struct tm_rc_header {
     uint32_t count;
     uint16_t type;  /* index into tm_rc_shapes, never 0 */
-    uint16_t extra; /* alive: 0 or TM_RC_MARK_SHARED. Linked: the link's high bits */
+    uint16_t extra; /* alive: TM_RC_MARK_SHARED, and see marks.h. Linked: the link's high bits */
 } __attribute__((may_alias, aligned(8)));
 
 /* The ranges of a count, in rising order. Below them are 0, which a free block has, and the plain
@@ -39,19 +39,24 @@ enum { TM_RC_STEP_REFS = 8, TM_RC_TYPES = UINT16_MAX + 1 };
 /* A reference in the program's memory, where it has the program's own pointer type. */
 typedef void *__attribute__((may_alias)) tm_rc_ref;
 
-/* What the library keeps for each type. Written once, before it is published. */
+/* What the library keeps for each type. Written before it is bound, and not again while it has an
+ * object. */
 struct tm_rc_shape {
-    const tm_rc_type *type;
-    uint64_t first_word; /* of a new bare object */
+    const tm_rc_type *_Atomic bound; /* the program's type, until that is retired */
+    uint64_t first_word;             /* of a new bare object */
     /* A bare object has nothing before its header, fits a counted bin, and dies in one step. */
     unsigned bare_class; /* that bin; 0, which is always empty, for other objects */
     unsigned bin_offset; /* of that bin among the bins, in bytes */
     unsigned bare_size;  /* of the object, rounded up to fill the block */
     uint8_t ref_offsets[TM_RC_STEP_REFS];
-    void (*close)(void *object);
-    size_t lead;  /* bytes from the block to the object */
-    size_t bytes; /* of the block, without items */
+    uintptr_t tag_mask; /* a word with one of these bits is no reference */
+    size_t lead;        /* bytes from the block to the object */
+    size_t bytes;       /* of the block, without items */
     uint16_t index;
+    bool has_refs;
+    tm_rc_type type;          /* a copy, whose refs is a block that holds the names too */
+    const tm_rc_type *origin; /* may dangle */
+    _Atomic size_t standing;  /* see index.c */
 };
 
 /* The shapes by index, in pages that are made on demand. A page or a slot is set once, with
@@ -69,7 +74,9 @@ const struct tm_rc_shape *tm_rc_shape_for(tm_rc_type *type);
 /* That shape if it has been made, or NULL. Acquire: pairs with tm_rc_shape_for(). */
 TM_INLINE const struct tm_rc_shape *tm_rc_known_shape(const tm_rc_type *type) {
     const struct tm_rc_shape *shape = __atomic_load_n(&type->internal, __ATOMIC_ACQUIRE);
-    return shape && shape->type == type ? shape : NULL; /* a copy of a type is another type */
+    /* A copy of a type is another type. */
+    return shape && atomic_load_explicit(&shape->bound, memory_order_relaxed) == type ? shape
+                                                                                      : NULL;
 }
 
 /* NULL if no type has this index. */
@@ -112,7 +119,7 @@ TM_INLINE uint32_t *tm_rc_holds(const void *object) { return &tm_rc_header(objec
 /* A prefix has the form of a header, with the length in place of count and extra. */
 TM_INLINE size_t tm_rc_items(const void *object, const struct tm_rc_shape *shape) {
     const struct tm_rc_header *prefix = (const void *)((const char *)object - shape->lead);
-    return shape->type->item_size ? (size_t)((uint64_t)prefix->extra << 32 | prefix->count) : 0;
+    return shape->type.item_size ? (size_t)((uint64_t)prefix->extra << 32 | prefix->count) : 0;
 }
 
 /* A dead object's header has 45 bits for a link, enough for a 48-bit multiple of 8. The release on
@@ -134,21 +141,32 @@ TM_INLINE void *tm_rc_take(void **list) {
 
 /* A place among an object's references: first the fields, then the items, then the callback's. */
 struct tm_rc_cursor {
-    size_t index, custom;
+    size_t index, custom[2];
 };
+
+/* The object that a word refers to, or NULL. */
+TM_INLINE void *tm_rc_untagged(void *word, uintptr_t tag_mask) {
+    return (uintptr_t)word & tag_mask ? NULL : word;
+}
 
 /* Store the next reference, which may be NULL, in *ref. False at the end. */
 TM_INLINE bool tm_rc_next_ref(void *object, const struct tm_rc_shape *shape,
                               struct tm_rc_cursor *cursor, void **ref) {
-    const tm_rc_type *type = shape->type;
+    const tm_rc_type *type = &shape->type;
     size_t index = cursor->index++;
     if (index < type->ref_count)
         *ref = *(tm_rc_ref *)((char *)object + type->refs[index]);
     else if (type->flags & TM_RC_REF_ITEMS && index - type->ref_count < tm_rc_items(object, shape))
         *ref = ((tm_rc_ref *)((char *)object + type->size))[index - type->ref_count];
-    else
-        return type->next_ref && type->next_ref(object, &cursor->custom, ref);
+    else if (!type->next_ref || !type->next_ref(object, cursor->custom, ref))
+        return false;
+    *ref = tm_rc_untagged(*ref, shape->tag_mask);
     return true;
+}
+
+/* The shape of the object in a used block. */
+TM_INLINE const struct tm_rc_shape *tm_rc_shape_in(const void *block) {
+    return tm_rc_shape_at(TM_RC_GET(((const struct tm_rc_header *)block)->type));
 }
 
 #endif

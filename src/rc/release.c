@@ -11,19 +11,27 @@
 #include "queue/queue.h"
 #include "rc/count.h"
 #include "rc/report.h"
+#include "rc/turns.h"
 
-enum { STEPS_BETWEEN_CLOCKS = 64 };
+enum {
+    STEPS_BETWEEN_CLOCKS = 64,
+    NESTING_BYTES = 16 << 10, /* of stack, for destructors within destructors: about 100 levels */
+};
 
 static void note_backlog(void) {
     size_t objects = tm_rc_self.backlog.objects;
+    tm_rc_self.backlogs_finished += !objects;
     tm_rc_self.owes = objects && tm_rc_self.budget;
     if (tm_self.cache) /* relaxed: a statistic */
         atomic_store_explicit(&tm_self.cache->attachments[TM_ATTACH_RC], (void *)objects,
                               memory_order_relaxed);
 }
 
-/* False once the thread's exit handler has run, since nothing would finish a backlog. */
+/* False where nothing would finish a backlog: in a queue's worker and its like, and once the
+ * thread's exit handler has run. */
 static bool may_defer(void) {
+    if (tm_queue_must_finish)
+        return false;
     if (TM_LIKELY(tm_thread_cache()))
         return true;
     if (!tm_self.exited)
@@ -32,40 +40,88 @@ static bool may_defer(void) {
 }
 
 static void move(struct tm_cascade *from, struct tm_cascade *to) {
+    to->gives |= from->gives;
     while (from->dead)
         tm_cascade_add(to, tm_rc_take(&from->dead));
 }
 
-void tm_rc_bury(struct tm_cascade *cascade) {
+static size_t steps_for_a_release(void) {
+    return tm_rc_self.budget && may_defer() ? tm_rc_self.budget : SIZE_MAX;
+}
+
+/* Let start, which takes the first step, work on a cascade of its own. What it leaves is dealt with
+ * as by a release. */
+TM_INLINE void release_by(void (*start)(struct tm_run_frame *run, void *object), void *object) {
     if (tm_rc_self.running) {
-        move(cascade, tm_rc_self.running);
-    } else if (tm_rc_self.budget && may_defer()) {
-        move(cascade, &tm_rc_self.backlog);
-        tm_rc_drain(tm_rc_self.budget);
-    } else {
-        tm_cascade_run(cascade, SIZE_MAX);
+        start(tm_rc_self.running, object);
+        return;
+    }
+    size_t steps = steps_for_a_release();
+    struct tm_cascade cascade = {0};
+    struct tm_run_frame run;
+    tm_cascade_enter(&run, &cascade, steps);
+    start(&run, object);
+    if (steps == SIZE_MAX)
+        tm_cascade_work(&run);
+    tm_cascade_leave(&run);
+    if (steps != SIZE_MAX) {
+        move(&cascade, &tm_rc_self.backlog);
+        tm_rc_drain(run.steps);
     }
 }
 
-TM_INLINE void bury_one(void *object) {
-    struct tm_cascade cascade = {0};
-    tm_cascade_add(&cascade, object);
-    tm_rc_bury(&cascade);
+static void add(struct tm_run_frame *run, void *object) { tm_cascade_add(run->cascade, object); }
+
+/* A member that dies must be gone before its owner's earlier members are, so it is closed at once.
+ * Only a type within itself can nest without end, and only that is ever put off. */
+static bool may_nest(const struct tm_run_frame *run, const struct tm_rc_shape *shape) {
+    const struct tm_close_frame *frame = tm_rc_self.closing;
+    if (frame && run->steps && frame->stack - (uintptr_t)__builtin_frame_address(0) < NESTING_BYTES)
+        return true;
+    while (frame && frame->shape != shape)
+        frame = frame->outer;
+    return !frame;
 }
 
+static void destroy(struct tm_run_frame *run, void *object) {
+    const struct tm_rc_shape *shape = tm_rc_shape_of(object);
+    if (!may_nest(run, shape)) {
+        add(run, object);
+        return;
+    }
+    TM_STEP();
+    run->steps -= run->steps != 0;
+    tm_cascade_close(object, shape);
+    tm_cascade_finish(run, object);
+}
+
+static void vacate(struct tm_run_frame *run, void *object) {
+    tm_cascade_close(object, tm_rc_shape_of(object));
+    tm_cascade_release_some(run, object, &(struct tm_rc_cursor){0});
+}
+
+void tm_rc_vacate(void *object) { release_by(vacate, object); }
+
 void tm_rc_release_call(void *object) {
-    if (tm_rc_give_up(object))
-        bury_one(object);
+    if (!object)
+        return;
+    const struct tm_rc_shape *shape = tm_rc_admit("release", object);
+    if (!tm_rc_drop(object))
+        return;
+    if (shape->type.flags & TM_RC_DESTRUCTOR)
+        release_by(destroy, object);
+    else
+        release_by(add, object);
 }
 
 void tm_rc_release_later(void *object) {
     if (!tm_rc_give_up(object))
         return;
-    if (may_defer()) {
+    if ((tm_rc_self.running && tm_rc_self.running->of_queue) || !may_defer()) {
+        release_by(add, object);
+    } else {
         tm_cascade_add(&tm_rc_self.backlog, object);
         note_backlog();
-    } else {
-        bury_one(object);
     }
 }
 
@@ -76,11 +132,17 @@ size_t tm_rc_set_budget(size_t steps) {
     return before;
 }
 
+size_t tm_rc_pay_backlog(size_t steps) {
+    steps = tm_cascade_run(&tm_rc_self.backlog, steps);
+    note_backlog();
+    return steps;
+}
+
 bool tm_rc_drain(size_t steps) {
     if (tm_rc_self.running)
         return false;
-    tm_cascade_run(&tm_rc_self.backlog, steps);
-    note_backlog();
+    while (tm_rc_pay_backlog(steps) == SIZE_MAX && tm_rc_self.backlog.objects)
+        tm_turn_pause();
     return tm_rc_self.backlog.objects != 0;
 }
 

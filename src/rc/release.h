@@ -4,7 +4,10 @@
 
 #include "rc/cascade.h"
 
-/* Have the few objects of a new cascade closed and freed as by tm_rc_release(). */
-void tm_rc_bury(struct tm_cascade *cascade);
+/* End the life of a bare object, as a last release would, but keep its block. */
+void tm_rc_vacate(void *object);
+
+/* Do at most steps steps of the backlog, outside a close, and return how many are left over. */
+size_t tm_rc_pay_backlog(size_t steps);
 
 #endif

@@ -9,7 +9,7 @@ static void *zeroed(size_t count, size_t size) {
     return tm_alloc(&tm_process_heap, count * size, TM_ALIGNMENT, TM_INTERNAL, true);
 }
 
-static const char *name_at(size_t type) { return tm_rc_name(tm_rc_shape_at(type)->type); }
+static const char *name_at(size_t type) { return tm_rc_name(&tm_rc_shape_at(type)->type); }
 static const char *plural(size_t count) { return count == 1 ? "" : "s"; }
 
 /* By type -------------------------------------------------------------------------------------- */
@@ -29,13 +29,10 @@ static struct census *new_census(void) {
     return census;
 }
 
-/* Threads that raced to a type's first use gave it several shapes. The one it keeps stands for all.
- */
 static void tally(void *object, const struct tm_rc_shape *shape, size_t bytes, void *context) {
     (void)object;
     struct census *census = context;
-    const struct tm_rc_shape *kept = tm_rc_known_shape(shape->type);
-    size_t index = (kept ? kept : shape)->index;
+    size_t index = shape->index;
     if (index <= census->types) {
         census->of[index].objects++;
         census->of[index].bytes += bytes;
@@ -146,7 +143,7 @@ static void search_from(struct search *search, struct tm_rc_graph *graph, uint32
             continue;
         }
         uint16_t type = nodes[top->node].type;
-        size_t field = tm_min(top->cursor.index - 1, tm_rc_shape_at(type)->type->ref_count);
+        size_t field = tm_min(top->cursor.index - 1, tm_rc_shape_at(type)->type.ref_count);
         top->run = (struct run){type, field, 1};
         if (length > 1 && alike(&top->run, &top[-1].run))
             top->run.objects += top[-1].run.objects;
@@ -162,7 +159,7 @@ static void search_from(struct search *search, struct tm_rc_graph *graph, uint32
 }
 
 static void print_run(const struct run *run) {
-    const tm_rc_type *type = tm_rc_shape_at(run->type)->type;
+    const tm_rc_type *type = &tm_rc_shape_at(run->type)->type;
     const char *name = tm_rc_name(type);
     if (run->field == type->ref_count)
         tm_warn("    %zu x %s, through an item", run->objects, name);
@@ -215,7 +212,7 @@ size_t tm_rc_report_leaks(void) {
         const struct tm_rc_node *node = &graph.nodes[i];
         if (node->keeper != TM_RC_KEPT_FOR_GOOD) {
             const struct tm_rc_shape *shape = tm_rc_shape_at(node->type);
-            size_t items = tm_rc_items(node->object, shape) * shape->type->item_size;
+            size_t items = tm_rc_items(node->object, shape) * shape->type.item_size;
             tally(node->object, shape, shape->bytes + items, census);
             alive++;
             in_cycles += node->keeper == TM_RC_KEPT_BY_CYCLE;

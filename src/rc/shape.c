@@ -1,15 +1,18 @@
-/* shape.c: check a type at its first use, and work out how its objects lie in memory. */
+/* shape.c: check a type at its first use, copy it, and work out how its objects lie in memory.
+ *
+ * The type is never read again, so its memory may go before the last of its objects does. */
 #include "heap/alloc.h"
 #include "heap/self.h"
 #include "os/text.h"
-#include "rc/object.h"
+#include "rc/index.h"
+
+#include <string.h>
 
 enum { ALIGNMENT_MOST = 4096, WORD = sizeof(struct tm_rc_header) };
 
-tm_rc_shape_slot *_Atomic tm_rc_shapes[TM_RC_TYPES / TM_RC_PAGE_SHAPES];
-static _Atomic size_t indexes_used; /* relaxed: it only deals out numbers */
-
-size_t tm_rc_shape_count(void) { return tm_min(tm_read(&indexes_used), TM_RC_TYPES - 1); }
+#define KNOWN_FLAGS                                                                                \
+    (TM_RC_REF_ITEMS | TM_RC_WEAK | TM_RC_OWNED | TM_RC_TAGGED | TM_RC_ACYCLIC |                   \
+     TM_RC_DESTRUCTOR | TM_RC_RESUMABLE)
 
 static const char *fault_in_refs(const tm_rc_type *type) {
     if (type->ref_count && !type->refs)
@@ -34,10 +37,12 @@ static const char *fault_in(const tm_rc_type *type) {
         return "its size is negative";
     if (type->alignment > ALIGNMENT_MOST || type->alignment & (type->alignment - 1))
         return "its alignment is not a power of two up to 4096";
-    if (type->flags & ~(size_t)(TM_RC_REF_ITEMS | TM_RC_WEAK | TM_RC_OWNED))
+    if (type->flags & ~(size_t)KNOWN_FLAGS)
         return "it has an unknown flag";
     if (type->flags & TM_RC_WEAK && type->flags & TM_RC_OWNED)
         return "it is both weak and owned";
+    if (type->flags & TM_RC_DESTRUCTOR && (!type->close || type->flags & TM_RC_OWNED))
+        return "it has TM_RC_DESTRUCTOR, but is owned or has no close";
     if (type->flags & TM_RC_REF_ITEMS &&
         (type->item_size != sizeof(void *) || type->size % sizeof(void *)))
         return "its items are references, but not aligned pointers";
@@ -47,15 +52,54 @@ static const char *fault_in(const tm_rc_type *type) {
     return fault_in_refs(type);
 }
 
+/* The copy ------------------------------------------------------------------------------------- */
+
+static size_t text_bytes(const char *text) { return text ? strlen(text) + 1 : 0; }
+
+static const char *copy_text(char **to, const char *text) {
+    size_t bytes = text_bytes(text);
+    *to += bytes;
+    return text ? memcpy(*to - bytes, text, bytes) : NULL;
+}
+
+/* Make a copy of a type point into one new block, which starts with its refs. */
+static bool own_description(tm_rc_type *type) {
+    size_t names = type->ref_names ? type->ref_count : 0;
+    size_t tables = type->ref_count * sizeof(size_t) + names * sizeof(char *);
+    size_t bytes = tables + text_bytes(type->name);
+    for (size_t i = 0; i < names; i++)
+        bytes += text_bytes(type->ref_names[i]);
+    size_t *refs = tm_alloc(&tm_process_heap, tm_max(bytes, 1), TM_ALIGNMENT, TM_INTERNAL, false);
+    if (!refs)
+        return false;
+    const char **ref_names = (const char **)(refs + type->ref_count);
+    char *text = (char *)refs + tables;
+    for (size_t i = 0; i < type->ref_count; i++)
+        refs[i] = type->refs[i];
+    for (size_t i = 0; i < names; i++)
+        ref_names[i] = copy_text(&text, type->ref_names[i]);
+    type->name = copy_text(&text, type->name);
+    type->refs = refs;
+    type->ref_names = names ? ref_names : NULL;
+    return true;
+}
+
+/* The layout ----------------------------------------------------------------------------------- */
+
 static size_t lead_of(const tm_rc_type *type) {
     size_t words = 1 + (type->item_size != 0) + ((type->flags & (TM_RC_WEAK | TM_RC_OWNED)) != 0);
     return tm_round_up(words * WORD, tm_max(type->alignment, WORD));
 }
 
-static void make_bare_if_possible(struct tm_rc_shape *shape) {
-    const tm_rc_type *type = shape->type;
+static void lay_out(struct tm_rc_shape *shape) {
+    const tm_rc_type *type = &shape->type;
+    shape->lead = lead_of(type);
+    shape->bytes = shape->lead + type->size;
+    shape->tag_mask = type->flags & TM_RC_TAGGED ? TM_RC_TAG_MASK : 0;
+    shape->has_refs = type->ref_count || type->next_ref || type->flags & TM_RC_REF_ITEMS;
+    shape->bare_class = shape->bin_offset = 0;
     if (shape->lead != WORD || shape->bytes > TM_COUNTED_MAX || type->ref_count > TM_RC_STEP_REFS ||
-        type->next_ref || type->dispose)
+        type->next_ref || type->dispose || (type->flags & TM_RC_DESTRUCTOR && shape->has_refs))
         return;
     for (size_t i = 0; i < type->ref_count; i++)
         shape->ref_offsets[i] = (uint8_t)type->refs[i];
@@ -65,57 +109,50 @@ static void make_bare_if_possible(struct tm_rc_shape *shape) {
     *(struct tm_rc_header *)&shape->first_word = (struct tm_rc_header){1, shape->index, 0};
 }
 
-static tm_rc_shape_slot *page_for(size_t index) {
-    tm_rc_shape_slot *_Atomic *place = &tm_rc_shapes[index / TM_RC_PAGE_SHAPES];
-    tm_rc_shape_slot *page = atomic_load_explicit(place, memory_order_acquire);
-    if (page)
-        return page;
-    void *made = tm_alloc(&tm_process_heap, TM_RC_PAGE_SHAPES * sizeof *page, TM_ALIGNMENT,
-                          TM_INTERNAL, true);
-    /* Release, and acquire for the loser: either way the page's zeros come before its use. */
-    if (!made || atomic_compare_exchange_strong_explicit(place, &page, made, memory_order_acq_rel,
-                                                         memory_order_acquire))
-        return made;
-    tm_release(made);
-    return page;
-}
-
-/* Threads that race here each make a shape. All are sound, and the last stays in the type. */
-static const struct tm_rc_shape *make_shape(tm_rc_type *type) {
-    const char *fault = fault_in(type);
-    if (fault)
-        tm_fatal("malformed counted type \"%s\": %s", tm_rc_name(type), fault);
-    struct tm_rc_shape *shape =
-        tm_alloc(&tm_process_heap, sizeof *shape, TM_ALIGNMENT, TM_INTERNAL, false);
-    if (!shape)
-        return NULL;
-    size_t index = atomic_fetch_add_explicit(&indexes_used, 1, memory_order_relaxed) + 1;
-    if (index == TM_RC_TYPES)
-        tm_warn("no room for counted type \"%s\": the limit is %d types", tm_rc_name(type),
-                TM_RC_TYPES - 1);
-    tm_rc_shape_slot *page = index < TM_RC_TYPES ? page_for(index) : NULL;
-    if (!page) {
-        if (index < TM_RC_TYPES) /* take the number back, unless another has been dealt since */
-            atomic_compare_exchange_strong_explicit(&indexes_used, &index, index - 1,
-                                                    memory_order_relaxed, memory_order_relaxed);
-        tm_release(shape);
-        return NULL;
-    }
-    size_t lead = lead_of(type);
-    *shape = (struct tm_rc_shape){.type = type,
-                                  .close = type->close,
-                                  .lead = lead,
-                                  .bytes = lead + type->size,
-                                  .index = (uint16_t)index};
-    make_bare_if_possible(shape);
-    atomic_store_explicit(&page[index % TM_RC_PAGE_SHAPES], shape, memory_order_release);
-    __atomic_store_n(&type->internal, shape, __ATOMIC_RELEASE);
-    return shape;
+/* All but internal, which another thread may be setting. */
+static tm_rc_type copy_of(const tm_rc_type *type) {
+    tm_rc_type copy = {0};
+    memcpy(&copy, type, offsetof(tm_rc_type, internal));
+    return copy;
 }
 
 const struct tm_rc_shape *tm_rc_shape_for(tm_rc_type *type) {
     if (!type)
         tm_fatal("malformed counted type: it is NULL");
-    const struct tm_rc_shape *shape = tm_rc_known_shape(type);
-    return shape ? shape : make_shape(type);
+    void *before = __atomic_load_n(&type->internal, __ATOMIC_RELAXED);
+    const struct tm_rc_shape *known = tm_rc_known_shape(type);
+    if (known)
+        return known;
+    const char *fault = fault_in(type);
+    if (fault)
+        tm_fatal("malformed counted type \"%s\": %s", tm_rc_name(type), fault);
+    tm_rc_type copy = copy_of(type);
+    if (!own_description(&copy))
+        return NULL;
+    struct tm_rc_shape *shape = tm_rc_index_take(&copy);
+    if (!shape) {
+        tm_release((void *)copy.refs);
+        return NULL;
+    }
+    shape->type = copy;
+    shape->origin = type;
+    lay_out(shape);
+    /* Release, both: pairs with tm_rc_known_shape(), and with the acquire of a thread that loses
+     * this race. A copy of another type may point to this very shape already. */
+    atomic_store_explicit(&shape->bound, type, memory_order_release);
+    if (!__atomic_compare_exchange_n(&type->internal, &before, shape, false, __ATOMIC_ACQ_REL,
+                                     __ATOMIC_ACQUIRE)) {
+        tm_rc_index_retire(shape);
+        return before;
+    }
+    tm_rc_index_confirm(shape);
+    return shape;
+}
+
+void tm_rc_retire_type(tm_rc_type *type) {
+    const struct tm_rc_shape *shape = type ? tm_rc_known_shape(type) : NULL;
+    if (shape) {
+        type->internal = NULL;
+        tm_rc_index_retire((struct tm_rc_shape *)shape);
+    }
 }

@@ -45,7 +45,7 @@ static bool note(struct found *found, void *object) {
     if (found->count == found->room && !grow(found))
         return false;
     found->objects[found->count++] = object;
-    TM_RC_SET(header->extra, TM_RC_MARK_SHARED);
+    TM_RC_SET(header->extra, TM_RC_GET(header->extra) | TM_RC_MARK_SHARED);
     return true;
 }
 
@@ -67,7 +67,7 @@ int tm_rc_share(void *object) {
         struct tm_rc_header *header = tm_rc_header(found.objects[i]);
         uint32_t count = TM_RC_GET(header->count);
         if (!fits)
-            TM_RC_SET(header->extra, 0);
+            TM_RC_SET(header->extra, TM_RC_GET(header->extra) & ~TM_RC_MARK_SHARED);
         else if (tm_rc_is_plain(count))
             TM_RC_SET(header->count, count < TM_RC_SPAN ? TM_RC_ATOMIC + count : TM_RC_IMMORTAL);
     }

@@ -26,6 +26,8 @@ static void spoil_type(void) {
     type.reserved[3] = is("reserved") ? &type : NULL;
     if (is("unknown-flag") || is("ref-items") || is("weak-and-owned"))
         type.flags = is("ref-items") ? TM_RC_REF_ITEMS : is("unknown-flag") ? 64 : 6;
+    if (is("destructor-without-close"))
+        type.flags = TM_RC_DESTRUCTOR;
     if (is("null-type") || is("array-without-items"))
         kept = tm_rc_new_array(is("null-type") ? NULL : &type, 1);
 }

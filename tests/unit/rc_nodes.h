@@ -3,6 +3,7 @@
 #define TM_TESTS_RC_NODES_H
 
 #include "rc/report.h"
+#include "tmmalloc.h"
 #include "tmmalloc/rc.h"
 #include "unit.h"
 
@@ -50,6 +51,24 @@ static inline size_t live_objects(void) {
     size_t total = 0;
     tm_rc_each_type(add_objects, &total);
     return total;
+}
+
+/* Take all the memory that there is, and return it as a list. */
+static inline void *exhaust(void) {
+    void *hoard = NULL;
+    assert_int_equal(tm_option_set("limit", "1"), 0);
+    for (size_t size = 1 << 20; size >= 16; size /= 2)
+        for (void **block; (block = tm_malloc(size)); hoard = block)
+            *block = hoard;
+    return hoard;
+}
+
+static inline void give_back(void *hoard) {
+    assert_int_equal(tm_option_set("limit", "none"), 0);
+    for (void *next; hoard; hoard = next) {
+        next = *(void **)hoard;
+        tm_free(hoard);
+    }
 }
 
 /* A teardown: the test has left nothing behind. */

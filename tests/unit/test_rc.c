@@ -349,30 +349,15 @@ static void a_child_may_borrow_its_owner(void **state) {
     tm_rc_release(root);
 }
 
-/* Take all the memory that there is, and return it as a list. */
-static void *exhaust(void) {
-    void *hoard = NULL;
-    assert_int_equal(tm_option_set("limit", "1"), 0);
-    for (size_t size = 1 << 20; size >= 16; size /= 2)
-        for (void **block; (block = tm_malloc(size)); hoard = block)
-            *block = hoard;
-    return hoard;
-}
-
-static void bulk_work_without_memory_fails_and_changes_nothing(void **state) {
+static void sharing_without_memory_fails_and_changes_nothing(void **state) {
     (void)state;
     struct node *ring = new_list(&node_type, 100000);
     ring->left = tm_rc_retain(ring);
     void *hoard = exhaust();
     assert_true(tm_rc_share(ring) == -1 && errno == ENOMEM);
     assert_int_equal(tm_rc_header(ring->right)->extra, 0);
-    errno = 0;
-    assert_true(tm_rc_collect_cycles() == 0 && errno == ENOMEM);
-    assert_int_equal(tm_option_set("limit", "none"), 0);
-    for (void *next; hoard; hoard = next) {
-        next = *(void **)hoard;
-        tm_free(hoard);
-    }
+    assert_int_equal(tm_rc_collect_cycles(), 0);
+    give_back(hoard);
     assert_int_equal(tm_rc_share(ring), 0);
     for (struct node *node = ring; node; node = node->right)
         assert_true(tm_rc_is_atomic(tm_rc_header(node)->count));
@@ -414,7 +399,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         RC_TEST(the_last_release_closes_the_whole_structure),
         RC_TEST(null_is_accepted_everywhere),
-        RC_TEST(bulk_work_without_memory_fails_and_changes_nothing),
+        RC_TEST(sharing_without_memory_fails_and_changes_nothing),
         RC_TEST(a_node_of_two_pointers_takes_them_and_eight_bytes),
         RC_TEST(every_size_and_alignment_is_zeroed_and_aligned),
         RC_TEST(payloads_keep_their_length),
