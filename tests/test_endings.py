@@ -34,7 +34,7 @@ def build(compile_program, tmp_path):
 @pytest.mark.parametrize("case, number", [
     ("killed", signal.SIGINT), ("killed", signal.SIGTERM), ("aborts", signal.SIGABRT),
     ("dies_after_its_handler", signal.SIGTERM),
-    ("dies_after_a_handler_for_once", signal.SIGTERM)])
+    ("dies_after_a_handler_for_once", signal.SIGTERM), ("killed_on_a_small_stack", signal.SIGTERM)])
 def test_a_signal_ends_the_program_after_the_reports(case, number, tmmalloc, program, tmp_path):
     result = tmmalloc("--leak-status=9", "--profile=profile", "--stats-file=stats", program, case,
                       SIGNAL=int(number))

@@ -49,7 +49,7 @@ struct search {
     struct block *unscanned;
     uintptr_t guard_end; /* of the last mapping that cannot be read */
     int error;
-    bool at_exit;
+    const struct tm_leak_caller *caller;
 };
 
 static struct tm_heap *heap_after(struct tm_heap *heap) {
@@ -129,7 +129,7 @@ static TM_COLD bool is_no_root(uintptr_t page, void *context) {
     return tm_map_owns((void *)page) || block_at(search, page) ||
            tm_stock_holds(tm_heap_stock(&tm_process_heap), (void *)page) ||
            lies_in(&search->blocks, page) || lies_in(&search->page, page) ||
-           lies_in(&search->guards, page);
+           lies_in(&search->guards, page) || lies_in(&search->caller->own_stack, page);
 }
 
 static void scan_range(struct search *search, uintptr_t start, uintptr_t end, bool only_written) {
@@ -220,7 +220,7 @@ static void scan_reached(struct search *search, size_t risky_size) {
 static const char *mark(struct search *search) {
     TM_UNCHECKED;
     for (struct tm_heap *heap = &tm_process_heap; heap; heap = heap_after(heap)) {
-        if (search->at_exit) /* a huge block that is half gone would be a root */
+        if (search->caller->at_exit) /* a huge block that is half gone would be a root */
             tm_give_up_free_memory(heap, true);
         enum tm_walk_end end = tm_walk_live(heap, false, list_block, &search->blocks);
         if (end != TM_WALK_DONE)
@@ -358,13 +358,13 @@ static bool write_leaks(struct tm_out *out, struct search *search) {
     return sum.blocks != 0;
 }
 
-bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top, bool at_exit) {
+bool tm_leaks_report(struct tm_out *out, const struct tm_leak_caller *caller) {
     struct search search = {.blocks.item_size = sizeof(struct block),
                             .tops.item_size = sizeof(uintptr_t),
                             .page.item_size = 1,
-                            .exiting.top = stack_top,
-                            .at_exit = at_exit};
-    if (at_exit) {
+                            .exiting.top = caller->stack_top,
+                            .caller = caller};
+    if (caller->at_exit) {
         /* exit()'s frames lie over main()'s, whose dead variables show through their gaps. */
         tm_find_caller_of_exit(&search.exiting);
         tm_rc_drain(SIZE_MAX);
@@ -376,7 +376,7 @@ bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top, bool at_exit) {
     }
     bool leaked = failure || write_leaks(out, &search);
     tm_out_flush(out);
-    if (at_exit)
+    if (caller->at_exit)
         tm_rc_report_leaks();
     tm_vector_free(&search.blocks);
     tm_vector_free(&search.tops);

@@ -3,7 +3,7 @@
 #define TM_INSPECT_LEAKS_H
 
 #include "inspect/out.h"
-#include "pool/compiler.h"
+#include "inspect/vector.h"
 
 /* After the watcher has started, and before any thread but the first has ended. */
 TM_COLD void tm_leaks_start(void);
@@ -12,9 +12,13 @@ TM_COLD void tm_leaks_start(void);
  */
 TM_COLD bool tm_leaks_can_search(void);
 
-/* For the holder of the reports' lock. stack_top is the lowest address of the caller's stack that
- * holds the program's data, with its registers among that. Only at exit does it run the program's
- * code, to finish deferred frees. Returns whether there are leaks, or the search failed. */
-TM_COLD bool tm_leaks_report(struct tm_out *out, uintptr_t stack_top, bool at_exit);
+struct tm_leak_caller {
+    uintptr_t stack_top;        /* the lowest address with the program's data, registers included */
+    struct tm_vector own_stack; /* if the search runs on another */
+    bool at_exit;               /* then it may run the program's code, to finish deferred frees */
+};
+
+/* For the holder of the reports' lock. Returns whether there are leaks, or the search failed. */
+TM_COLD bool tm_leaks_report(struct tm_out *out, const struct tm_leak_caller *caller);
 
 #endif

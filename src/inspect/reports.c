@@ -16,9 +16,19 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __GLIBC__
+#include <ucontext.h>
+#endif
 
 /* Stacks, data and our own tables are outside the heap in any program. */
 #define OUTSIDE_AS_USUAL (16 * TM_MIB)
+
+struct job {
+    enum tm_occasion occasion;
+    const char *reason;
+    struct tm_leak_caller caller;
+    int status;
+};
 
 static bool has_malloc, is_preloaded; /* written at the start */
 static bool has_finished;             /* under the reports' lock */
@@ -72,7 +82,8 @@ static void write_what_is_missing(struct tm_out *out, size_t heap_peak, size_t r
                     : "the program maps memory itself, or has a pool of its own\n");
 }
 
-static int write_text(struct tm_out *out, enum tm_occasion occasion, uintptr_t stack_top) {
+static int write_text(struct tm_out *out, const struct job *job) {
+    enum tm_occasion occasion = job->occasion;
     int status = 0;
     if (tm_option(stats))
         tm_figures_write(&tm_process_heap, out, TM_STATS_SUMMARY);
@@ -81,8 +92,7 @@ static int write_text(struct tm_out *out, enum tm_occasion occasion, uintptr_t s
     tm_out_flush(out);
     if (tm_watching.check && occasion != TM_MEANWHILE)
         tm_check_all(occasion == TM_AT_EXIT);
-    if ((tm_option(leaks) || tm_option(leak_status)) &&
-        tm_leaks_report(out, stack_top, occasion == TM_AT_EXIT))
+    if ((tm_option(leaks) || tm_option(leak_status)) && tm_leaks_report(out, &job->caller))
         status = status_of(tm_option(leak_status));
     tm_symbols_write_advice(out);
     return status;
@@ -94,32 +104,60 @@ static TM_NOINLINE size_t heap_peak(void) {
     return stats.peak_bytes;
 }
 
-static TM_NOINLINE int write_all(enum tm_occasion occasion, const char *reason,
-                                 uintptr_t stack_top) {
+static TM_NOINLINE void write_all(struct job *job) {
     size_t resident = tm_proc_peak_resident(), peak = heap_peak();
     tm_reports_write_file(TM_OPTION_stats_file);
     tm_reports_write_file(TM_OPTION_profile);
     bool has_text = tm_option(stats) || tm_option(top) || tm_watching.leaks;
-    int status;
     struct tm_out out;
     tm_process_open_log(&out);
     if (!has_malloc && (is_preloaded || (!peak && tm_current_watcher()))) {
         tm_out_process(&out);
         tm_out(&out, "cannot report on this program: its malloc is not tmmalloc's, but its own or "
                      "another library's\n");
-        status = status_of(tm_option(leak_status));
+        job->status = status_of(tm_option(leak_status));
     } else {
-        if (reason && has_text) {
+        if (job->reason && has_text) {
             tm_out_process(&out);
-            tm_out(&out, "reports %s\n", reason);
+            tm_out(&out, "reports %s\n", job->reason);
         }
-        status = write_text(&out, occasion, stack_top);
+        job->status = write_text(&out, job);
         if (has_text || tm_option(profile))
             write_what_is_missing(&out, peak, resident);
     }
     tm_process_close_log(&out);
-    return status;
 }
+
+#ifdef __GLIBC__                /* musl has no contexts */
+static struct job *current_job; /* under the reports' lock */
+
+static void write_current_job(void) { write_all(current_job); }
+
+/* A signal may find its thread with hardly any stack left. */
+static void write_on_own_stack(struct job *job) {
+    struct room {
+        char stack[64 << 10];
+        ucontext_t there, back;
+    } *room = tm_vector_add(&job->caller.own_stack, sizeof *room);
+    volatile bool has_gone = false;
+    if (room && getcontext(&room->there) == 0) {
+        room->there.uc_stack = (stack_t){.ss_sp = room->stack, .ss_size = sizeof room->stack};
+        room->there.uc_link = &room->back;
+        makecontext(&room->there, write_current_job, 0);
+        current_job = job;
+        getcontext(&room->back); /* not swapcontext(), of which AddressSanitizer warns */
+        if (!has_gone) {
+            has_gone = true;
+            setcontext(&room->there);
+        }
+    } else {
+        write_all(job);
+    }
+    tm_vector_free(&job->caller.own_stack);
+}
+#else
+#define write_on_own_stack write_all
+#endif
 
 static TM_NOINLINE int write_below_the_program(enum tm_occasion occasion, const char *reason) {
     /* Before any call: the caller's frame is the last that holds the program's data. */
@@ -127,14 +165,16 @@ static TM_NOINLINE int write_below_the_program(enum tm_occasion occasion, const 
     int saved = errno;
     bool paused = tm_watcher_pause(true);
     tm_reports_lock();
-    int status = has_finished ? 0 : write_all(occasion, reason, stack_top);
+    struct job job = {occasion, reason, {stack_top, {.item_size = 1}, occasion == TM_AT_EXIT}, 0};
+    if (!has_finished)
+        (occasion == TM_AT_EXIT ? write_all : write_on_own_stack)(&job);
     has_finished |= occasion == TM_AT_EXIT;
     if (occasion != TM_MEANWHILE)
         tm_witness_note_reports();
     tm_reports_unlock();
     tm_watcher_pause(paused);
     errno = saved;
-    return status;
+    return job.status;
 }
 
 TM_NOINLINE int tm_reports_write(enum tm_occasion occasion, const char *reason) {

@@ -50,6 +50,18 @@ CASE(killed_while_busy) {
     churn_for_ever((void *)1);
 }
 
+static void *die_far_down(void *unused) {
+    volatile char room[3 * KIB];
+    room[0] = 0;
+    raise(SIGTERM + room[0]);
+    return unused;
+}
+
+CASE(killed_on_a_small_stack) {
+    lose();
+    join(start_thread(die_far_down, NULL, PTHREAD_STACK_MIN));
+}
+
 static void end_in_own_way(int number) { _exit(number); }
 
 CASE(has_a_handler) {
