@@ -71,16 +71,23 @@ void tm_modules_start(void) {
         dl_iterate_phdr(note_permanent, NULL);
 }
 
-/* The name alone would not tell a plug-in from its rebuilt self. */
+/* The name alone would not tell a plug-in from its rebuilt self. This runs for each stack that
+ * leads through one, so the head is only added up. */
 static uint64_t identity_of(const struct object *object) {
-    uint64_t hash = object->start, word;
-    for (const char *at = object->name; at && *at; at++)
-        hash = hash * 31 + (unsigned char)*at;
-    for (size_t at = 0; at < HEAD_BYTES; at += sizeof word) {
-        memcpy(&word, (const char *)object->start + at, sizeof word);
-        hash = (hash << 7 | hash >> 57) + word;
+    typedef uint64_t __attribute__((may_alias)) word;
+    const word *head = (const word *)(object->start & ~(sizeof *head - 1));
+    uint64_t sum = 0, last = 0;
+    for (size_t i = 0; i < HEAD_BYTES / sizeof *head; i++)
+        sum += head[i];
+    const char *name = object->name ? object->name : "";
+    size_t length = strlen(name), at = 0;
+    for (; at + sizeof last <= length; at += sizeof last) {
+        memcpy(&last, name + at, sizeof last);
+        sum = (sum ^ sum >> 32) * 0x9E3779B97F4A7C15U + last;
     }
-    return hash;
+    for (; at < length; at++)
+        sum = sum * 257 + (unsigned char)name[at];
+    return sum * 0x9E3779B97F4A7C15U + object->start;
 }
 
 struct description {
