@@ -112,3 +112,44 @@ def test_a_host_outlives_its_plugin(static, compile_program, run):
     plugin = compile_program("rc/plugin.c", "-shared", "-fPIC", link=["tmmalloc_core"],
                              static=static)
     run(compile_program("rc/plugin.c", "-DHOST", link=[]), plugin, 3)
+
+
+@pytest.fixture
+def interpret(compile_program, run, source_dir):
+    program = compile_program(source_dir / "contrib/examples/interpreter.c", "-Werror")
+    return lambda script, frames, **options: run(program, script, frames, **options)
+
+
+@pytest.mark.parametrize("env", [{}, {"TMMALLOC_CHECK": 1}])
+def test_the_interpreter_collects_between_frames(env, interpret, source_dir):
+    lines = interpret(source_dir / "contrib/examples/counters.lisp", 3000, env=env).stdout
+    total, summary = lines.splitlines()
+    passes, left_to_the_end, types = map(int, re.findall(r"\d+", summary))
+    assert (total, types) == ("(101000 102)", 0)
+    assert passes > 100 and 35000 < left_to_the_end < 45000  # the frames drop 360,000
+
+
+def test_the_interpreter_collects_when_memory_runs_out(interpret, tmp_path):
+    (tmp_path / "script").write_text("""
+        (define loop (lambda (n) (define self (lambda () self)) (if (< 0 n) (loop (- n 1)) n)))
+        (print (cons (loop 300000) (quote (a (-2 . b)))))""")
+    result = interpret(tmp_path / "script", 0, env={"TMMALLOC_LIMIT": "8M"})
+    assert result.stdout.startswith("(0 a (-2 . b))\n")
+
+
+@pytest.mark.parametrize("script, cause", [
+    ("(print 1", "a list does not end"),
+    (")", "a stray character"),
+    ("(" * 6000, "nested too deeply"),
+    ("(define f (lambda () (+ 1 (f)))) (f)", "nested too deeply"),
+    ("(nothing)", "not defined: nothing"),
+    ("(car 1)", "expected a pair"),
+    ("(1 2)", "expected a closure"),
+    ("(+ 1 ())", "expected an integer"),
+    ("((lambda (a) a))", "the wrong number of arguments"),
+    ("(* 4000000000 4000000000)", "integer overflow"),
+], ids=lambda text: text[:24])
+def test_the_interpreter_names_an_error(script, cause, interpret, tmp_path):
+    (tmp_path / "script").write_text(script)
+    result = interpret(tmp_path / "script", 0, check=False)
+    assert (result.returncode, result.stderr) == (1, f"interpreter: {cause}\n")

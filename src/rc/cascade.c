@@ -225,8 +225,7 @@ static void step_bare(struct tm_cascade *cascade, const struct tm_rc_shape *shap
     cascade->objects--;
     tm_cascade_close(object, shape);
     for (size_t i = 0; i < shape->type.ref_count; i++) {
-        void *ref =
-            tm_rc_untagged(*(tm_rc_ref *)((char *)object + shape->ref_offsets[i]), shape->tag_mask);
+        void *ref = tm_rc_bare_ref(object, shape, i);
         if (ref && tm_rc_drop(ref))
             tm_cascade_add(cascade, ref);
     }

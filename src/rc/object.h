@@ -149,6 +149,12 @@ TM_INLINE void *tm_rc_untagged(void *word, uintptr_t tag_mask) {
     return (uintptr_t)word & tag_mask ? NULL : word;
 }
 
+/* The same for a bare object's field. */
+TM_INLINE void *tm_rc_bare_ref(const void *object, const struct tm_rc_shape *shape, size_t index) {
+    const tm_rc_ref *field = (const void *)((const char *)object + shape->ref_offsets[index]);
+    return tm_rc_untagged(*field, shape->tag_mask);
+}
+
 /* Store the next reference, which may be NULL, in *ref. False at the end. */
 TM_INLINE bool tm_rc_next_ref(void *object, const struct tm_rc_shape *shape,
                               struct tm_rc_cursor *cursor, void **ref) {

@@ -13,7 +13,7 @@ namespace tmmalloc {
 namespace detail {
 
 template <class T>
-struct deferred : tm_queue_node {
+class deferred : tm_queue_node {
     tm_queue *queue;
     T value;
 
@@ -26,6 +26,7 @@ struct deferred : tm_queue_node {
         tm_queue_node_free(from, entry);
     }
 
+  public:
     // False, with from untouched, if there is no memory.
     static bool push(tm_queue *queue, T &&from) {
         auto give_back = [queue](void *unused) { tm_queue_node_free(queue, unused); };

@@ -22,9 +22,10 @@ void tm_guess_start(struct tm_guess *guess, const struct tm_places *places) {
     guess->places = places;
     guess->modulus = guess->modulus == MODULUS ? MODULUS - 2 : MODULUS;
     guess->scanning = NULL;
-    guess->stack.count = guess->left = 0;
+    guess->stack.count = 0;
     if (!places)
-        guess->suspects = guess->closers = 0;
+        guess->met = guess->cleared = guess->closers = 0;
+    guess->reset = guess->cleared;
     begin_stage(guess, places ? TM_RESETTING : TM_TALLYING);
 }
 
@@ -40,32 +41,36 @@ void tm_guess_resume(struct tm_guess *guess) {
         guess->scanning = NULL;
 }
 
-/* Whether an object is a suspect, which in a first round it becomes on being met. */
-TM_INLINE bool suspect(struct tm_guess *guess, void *object, const struct tm_rc_shape *shape) {
-    if (!tm_is_mortal(object))
-        return false;
-    if (tm_marked_state(object) != TM_CLEAR)
-        return true;
-    if (guess->places)
-        return false;
-    if (!shape && TM_UNLIKELY(!(shape = tm_rc_shape_of(object))))
+/* Make a clear object a suspect, if this is a first round and it is in the search. */
+TM_INLINE bool suspect(struct tm_guess *guess, void *object, const struct tm_rc_shape *shape,
+                       unsigned tally) {
+    if (TM_UNLIKELY(!shape))
         tm_rc_refuse("collection", object);
-    if (shape->type.flags & TM_RC_ACYCLIC)
+    if (guess->places || shape->type.flags & TM_RC_ACYCLIC)
         return false;
-    tm_set_marks(object, TM_SUSPECT, 0);
-    guess->suspects++;
-    guess->left++;
-    guess->closers += shape->type.close != NULL;
+    tm_set_marks(object, TM_SUSPECT, tally);
+    guess->met++;
+    if (shape->type.close)
+        guess->closers++;
     return true;
 }
 
-TM_INLINE void tally(struct tm_guess *guess, void *ref) {
+/* Objects often refer to their like. */
+TM_INLINE const struct tm_rc_shape *shape_near(const void *object, const struct tm_rc_shape *like) {
+    unsigned index = TM_RC_GET(tm_rc_header(object)->type);
+    return TM_LIKELY(index == like->index) ? like : tm_rc_shape_at(index);
+}
+
+TM_INLINE void tally(struct tm_guess *guess, void *ref, const struct tm_rc_shape *from) {
     if (TM_UNLIKELY(tm_rc_checking()))
         tm_rc_verify("collection", ref);
-    if (suspect(guess, ref, NULL)) {
-        unsigned more = tm_tally_of(ref) + 1;
+    if (!tm_is_mortal(ref))
+        return;
+    unsigned more = tm_tally_of(ref) + 1;
+    if (tm_marked_state(ref) == TM_CLEAR)
+        suspect(guess, ref, shape_near(ref, from), 1);
+    else
         tm_set_marks(ref, TM_SUSPECT, more == guess->modulus ? 0 : more);
-    }
 }
 
 static TM_NOINLINE uintptr_t *overflow(struct tm_guess *guess) {
@@ -80,10 +85,10 @@ static TM_NOINLINE uintptr_t *overflow(struct tm_guess *guess) {
     return tm_pile_add(stack, 1);
 }
 
-TM_INLINE void reach(struct tm_guess *guess, void *ref) {
+TM_INLINE void reach(struct tm_guess *guess, void *ref, const struct tm_rc_shape *from) {
     if (tm_state_of(ref) != TM_SUSPECT)
         return;
-    const struct tm_rc_shape *shape = tm_rc_shape_of(ref);
+    const struct tm_rc_shape *shape = shape_near(ref, from);
     if (!shape->has_refs) {
         tm_guess_clear(guess, ref, shape);
         return;
@@ -99,15 +104,21 @@ TM_INLINE bool may_pause(const struct tm_rc_shape *shape, const struct tm_rc_cur
     return shape->type.flags & TM_RC_RESUMABLE || !(cursor->custom[0] | cursor->custom[1]);
 }
 
+TM_INLINE void follow(struct tm_guess *guess, void *ref, const struct tm_rc_shape *from,
+                      bool clearing) {
+    if (ref && clearing)
+        reach(guess, ref, from);
+    else if (ref)
+        tally(guess, ref, from);
+}
+
 /* Follow an object's references from cursor on. The first few are on the caller's step. */
-TM_INLINE size_t scan(struct tm_guess *guess, char *block, const struct tm_rc_shape *shape,
-                      struct tm_rc_cursor cursor, size_t steps, bool clearing) {
+static size_t scan_from(struct tm_guess *guess, char *block, const struct tm_rc_shape *shape,
+                        struct tm_rc_cursor cursor, size_t steps) {
     char *object = block + shape->lead;
+    bool clearing = guess->stage == TM_CLEARING;
     for (void *ref; tm_rc_next_ref(object, shape, &cursor, &ref);) {
-        if (ref && clearing)
-            reach(guess, ref);
-        else if (ref)
-            tally(guess, ref);
+        follow(guess, ref, shape, clearing);
         if (TM_LIKELY(cursor.index % TM_RC_STEP_REFS))
             continue;
         if (!steps && may_pause(shape, &cursor)) {
@@ -123,12 +134,24 @@ TM_INLINE size_t scan(struct tm_guess *guess, char *block, const struct tm_rc_sh
     return steps;
 }
 
-static TM_NOINLINE size_t scan_on(struct tm_guess *guess, size_t steps) {
+/* The same from the start. A bare object needs no cursor. */
+TM_INLINE size_t scan(struct tm_guess *guess, char *block, const struct tm_rc_shape *shape,
+                      size_t steps, bool clearing) {
+    if (!shape->bare_class)
+        return scan_from(guess, block, shape, (struct tm_rc_cursor){0}, steps);
+    char *object = block + sizeof(struct tm_rc_header);
+    for (size_t i = 0, count = shape->type.ref_count; i < count; i++)
+        follow(guess, tm_rc_bare_ref(object, shape, i), shape, clearing);
+    if (clearing)
+        tm_guess_clear(guess, object, shape);
+    return steps;
+}
+
+static size_t scan_on(struct tm_guess *guess, size_t steps) {
     TM_STEP();
     char *block = guess->scanning;
     guess->scanning = NULL;
-    return scan(guess, block, tm_rc_shape_in(block), guess->cursor, steps - 1,
-                guess->stage == TM_CLEARING);
+    return scan_from(guess, block, tm_rc_shape_in(block), guess->cursor, steps - 1);
 }
 
 static size_t reset_some(struct tm_guess *guess, size_t steps) {
@@ -137,7 +160,7 @@ static size_t reset_some(struct tm_guess *guess, size_t steps) {
         char *block = tm_sweep_next(&guess->sweep);
         if (block && state_in(block) != TM_CLEAR) {
             tm_set_marks(block + tm_rc_shape_in(block)->lead, TM_SUSPECT, 0);
-            guess->left++;
+            guess->reset++;
         }
     }
     return steps;
@@ -148,9 +171,14 @@ static size_t tally_some(struct tm_guess *guess, size_t steps) {
         TM_STEP();
         steps--;
         char *block = tm_sweep_next(&guess->sweep);
-        const struct tm_rc_shape *shape = block ? tm_rc_shape_in(block) : NULL;
-        if (shape && suspect(guess, block + shape->lead, shape) && shape->has_refs)
-            steps = scan(guess, block, shape, (struct tm_rc_cursor){0}, steps, false);
+        if (!block)
+            continue;
+        const struct tm_rc_shape *shape = tm_sweep_shape(&guess->sweep, block);
+        char *object = block + shape->lead;
+        if (tm_is_mortal(object) &&
+            (tm_marked_state(object) != TM_CLEAR || suspect(guess, object, shape, 0)) &&
+            shape->has_refs)
+            steps = scan(guess, block, shape, steps, false);
     }
     return steps;
 }
@@ -177,12 +205,12 @@ static size_t clear_some(struct tm_guess *guess, size_t steps) {
         char *block = guess->stack.count ? pop(guess) : tm_sweep_next(&guess->sweep);
         if (!block)
             continue;
-        const struct tm_rc_shape *shape = tm_rc_shape_in(block);
+        const struct tm_rc_shape *shape = tm_sweep_shape(&guess->sweep, block);
         char *object = block + shape->lead;
         unsigned state = tm_state_of(object);
         if (state == TM_REACHED || (state == TM_SUSPECT && is_held_from_outside(guess, object))) {
             tm_set_marks(object, TM_REACHED, 0);
-            steps = scan(guess, block, shape, (struct tm_rc_cursor){0}, steps, true);
+            steps = scan(guess, block, shape, steps, true);
         }
     }
     return steps;
@@ -199,7 +227,7 @@ bool tm_guess_work(struct tm_guess *guess, size_t *steps) {
     if (guess->stage == TM_CLEARING && !guess->overflowed)
         return true;
     if (guess->stage == TM_TALLYING)
-        guess->stack_limit = tm_max(guess->left / OBJECTS_PER_ENTRY, TM_PILE_PAGE);
+        guess->stack_limit = tm_max(guess->met / OBJECTS_PER_ENTRY, TM_PILE_PAGE);
     begin_stage(guess, guess->stage == TM_RESETTING ? TM_TALLYING : TM_CLEARING);
     return false;
 }

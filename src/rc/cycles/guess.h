@@ -18,10 +18,11 @@ struct tm_guess {
      * references from outside is not mistaken twice. */
     unsigned modulus;
 
-    /* Objects made suspects, less those cleared, and how many of them have a close. The program's
-     * releases go unnoticed, so these are exact only within one slice. */
-    size_t suspects, closers;
-    size_t left; /* suspects at the start of this round, less those cleared */
+    /* Objects that the pass has made suspects and has cleared, and how many of the rest have a
+     * close. The program's releases go unnoticed, so the suspects are exact only within one slice.
+     */
+    size_t met, cleared, closers;
+    size_t reset; /* suspects at the start of a later round, plus those cleared by then */
 
     /* The object whose references are being followed, across steps. */
     char *scanning;
@@ -46,9 +47,18 @@ bool tm_guess_work(struct tm_guess *guess, size_t *steps);
 TM_INLINE void tm_guess_clear(struct tm_guess *guess, void *object,
                               const struct tm_rc_shape *shape) {
     tm_set_marks(object, TM_CLEAR, 0);
-    guess->suspects--;
-    guess->left--;
-    guess->closers -= shape->type.close != NULL;
+    guess->cleared++;
+    if (shape->type.close)
+        guess->closers--;
+}
+
+TM_INLINE size_t tm_guess_suspects(const struct tm_guess *guess) {
+    return guess->met - tm_min(guess->cleared, guess->met); /* a fork can leave stray marks */
+}
+
+/* The same after a later round, without those that have died before it. */
+TM_INLINE size_t tm_guess_remaining(const struct tm_guess *guess) {
+    return guess->reset - guess->cleared;
 }
 
 #endif

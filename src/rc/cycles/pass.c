@@ -22,6 +22,7 @@ enum {
     /* A live structure whose one reference from outside keeps moving passes a round unnoticed about
      * one time in three. So there is a round for each doubling of the suspects, up to this many. */
     ROUNDS_MOST = 10,
+    MUCH_GARBAGE = 8, /* from one object in this many, more sweeps cost less than the search */
 };
 
 enum phase {
@@ -130,7 +131,7 @@ static bool try_suspects(struct slice *slice) {
         TM_STEP();
         slice->run.steps--;
         char *block = tm_sweep_next(&pass.sweep);
-        char *object = block ? block + tm_rc_shape_in(block)->lead : NULL;
+        char *object = block ? block + tm_sweep_shape(&pass.sweep, block)->lead : NULL;
         unsigned state = object ? tm_state_of(object) : TM_CLEAR;
         if (state != TM_CLEAR)
             tm_places_add(&pass.places, block);
@@ -157,23 +158,24 @@ static void try_as_one(struct slice *slice) {
 /* Phases --------------------------------------------------------------------------------------- */
 
 static void end_guess(struct slice *slice) {
+    size_t suspects = tm_guess_suspects(&pass.guess), steps = 0;
     /* Without closes the order is of no account, and one proof will do for all. */
-    size_t steps = 0;
-    if (pass.guess.suspects && slice->is_whole && !pass.guess.closers &&
+    if (slice->is_whole && !pass.guess.closers && suspects > pass.guess.met / MUCH_GARBAGE &&
         tm_burial_try_all(&pass.burial, NULL, &steps)) {
         begin_sweep(TIDYING);
         return;
     }
     memset(&pass.places, 0, sizeof pass.places);
-    pass.has_places = !pass.guess.suspects;
-    begin_sweep(pass.guess.suspects ? TRYING_SMALL : TIDYING);
+    pass.has_places = !suspects;
+    begin_sweep(suspects ? TRYING_SMALL : TIDYING);
 }
 
 /* A program that moves references in step with the slices could fool each round as it did the last.
  * So a slice that counts steps sometimes ends early. */
 static void end_round(struct slice *slice) {
     size_t cheap = tm_max(slice->run.steps, SMALL_STEPS);
-    if (!pass.met_large || pass.rounds == ROUNDS_MOST || pass.guess.left >> pass.rounds < cheap) {
+    if (!pass.met_large || pass.rounds == ROUNDS_MOST ||
+        tm_guess_remaining(&pass.guess) >> pass.rounds < cheap) {
         begin_sweep(TRYING_ALL);
         return;
     }
@@ -187,7 +189,7 @@ static void tidy(struct slice *slice) {
     for (; slice->run.steps && !tm_sweep_is_over(&pass.sweep); slice->run.steps--) {
         TM_STEP();
         char *block = tm_sweep_next(&pass.sweep);
-        const struct tm_rc_shape *shape = block ? tm_rc_shape_in(block) : NULL;
+        const struct tm_rc_shape *shape = block ? tm_sweep_shape(&pass.sweep, block) : NULL;
         if (shape && tm_state_of(block + shape->lead) != TM_CLEAR)
             tm_guess_clear(&pass.guess, block + shape->lead, shape);
     }
@@ -357,5 +359,5 @@ size_t tm_rc_collect_cycles(void) {
         return 0;
     abandon_pass();
     do_slice(SIZE_MAX, 0, true);
-    return pass.guess.suspects;
+    return tm_guess_suspects(&pass.guess);
 }

@@ -5,6 +5,7 @@
 #define TM_RC_CYCLES_SWEEP_H
 
 #include "rc/large.h"
+#include "rc/object.h"
 
 enum { TM_SWEEP_BATCH = 32, TM_PLACES = 1 << 16 };
 
@@ -23,6 +24,7 @@ struct tm_sweep {
     uint64_t at;                  /* after the batch */
     enum { TM_IN_SLABS, TM_IN_LARGE, TM_SWEPT } part;
     size_t next, count;
+    const struct tm_rc_shape *last_shape;
     char *batch[TM_SWEEP_BATCH];
 };
 
@@ -38,6 +40,14 @@ char *tm_sweep_refill(struct tm_sweep *sweep);
 TM_INLINE char *tm_sweep_next(struct tm_sweep *sweep) {
     return TM_LIKELY(sweep->next != sweep->count) ? sweep->batch[sweep->next++]
                                                   : tm_sweep_refill(sweep);
+}
+
+/* tm_rc_shape_in(), for blocks that come in runs of one type. An index keeps its shape for good. */
+TM_INLINE const struct tm_rc_shape *tm_sweep_shape(struct tm_sweep *sweep, const char *block) {
+    const struct tm_rc_shape *last = sweep->last_shape;
+    if (TM_LIKELY(last && last->index == TM_RC_GET(((const struct tm_rc_header *)block)->type)))
+        return last;
+    return sweep->last_shape = tm_rc_shape_in(block);
 }
 
 TM_INLINE bool tm_sweep_is_over(const struct tm_sweep *sweep) { return sweep->part == TM_SWEPT; }
