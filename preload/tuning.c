@@ -28,6 +28,8 @@ struct knob {
 static struct knob purging = {.name = "purge_delay", .option = TM_OPTION_purge_delay};
 static struct knob mapping = {.name = "mmap_threshold", .option = TM_OPTION_mmap_threshold};
 
+static const struct knob most_mappings = {.name = "mmap_max"};
+
 static int set(const struct knob *knob, size_t value) {
     char text[3 * sizeof value];
     snprintf(text, sizeof text, "%zu", value);
@@ -57,7 +59,7 @@ TM_API int mallopt(int parameter, int value) {
     case M_TRIM_THRESHOLD:
         return hold(&purging, value < 0);
     case M_MMAP_MAX:
-        return hold(&mapping, value <= 0);
+        return hold(&mapping, value <= 0) && (value <= 0 || set(&most_mappings, (size_t)value));
     case M_MMAP_THRESHOLD:
         return value >= 0 && turn(&mapping, (size_t)value);
     default:

@@ -7,10 +7,13 @@ unit_tests += tests/unit/test_bounds
 tests_unit_test_bounds_CPPFLAGS = $(DEBUG_CPPFLAGS)
 tests_unit_test_bounds_LDADD = $(DEBUG_LIBS)
 
-unit_tests += tests/unit/test_edges
+unit_tests += tests/unit/test_caches tests/unit/test_misuse tests/unit/test_settings \
+	tests/unit/test_rc_corners
 
 unit_tests += tests/unit/test_faults tests/unit/test_soak
-tests_unit_test_faults_LDFLAGS = -Wl,--wrap=mmap,--wrap=mremap,--wrap=munmap,--wrap=madvise
+tests_unit_test_faults_LDFLAGS = -Wl,--wrap=tm_os_kernel -Wl,--whole-archive,.libs/libcore.a,--no-whole-archive
+tests_unit_test_faults_LDADD = -lcmocka
+tests_unit_test_faults_DEPENDENCIES = libcore.la
 
 # The long runs. FUZZ_SECONDS is for each of the four targets.
 FAULT_SEEDS = 100

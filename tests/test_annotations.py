@@ -29,7 +29,7 @@ def under(source_dir, tmp_path_factory, run, compile_program):
         core = tmp_path_factory.mktemp(tool) / "core.o"
         run(*os.environ.get("CC", "gcc").split(), "-std=gnu11", "-D_GNU_SOURCE", "-pipe", define,
             '-DTM_VERSION="0"', f"-I{source_dir}/src", f"-I{source_dir}/include", "-r",
-            "-nostdlib", "-o", core, *sorted(source_dir.glob("src/*/*.c")))
+            "-nostdlib", "-o", core, *sorted(source_dir.glob("src/**/*.c")))
         return *runner, compile_program("inspect/annotated.c", "-O0", core, *flags, link=[])
 
     def under(tool, *arguments, check_mode=0):

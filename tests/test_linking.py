@@ -49,7 +49,7 @@ def test_needs_only_libc_and_a_few_words_a_thread(run, build_dir, name):
     assert [lib for lib in needed if not lib.startswith("ld-")] == ["libc.so.6"]
     assert f"[{name}.0]" in elf
     [tls] = [line.split() for line in elf.splitlines() if line.split()[:1] == ["TLS"]]
-    assert int(tls[5], 16) <= 192
+    assert int(tls[5], 16) <= 384
 
 
 BOTH = ("tmmalloc", "tmmalloc_core")

@@ -1,47 +1,44 @@
 /* alloc.c: from a size to a block and back, by way of the thread's cache where that applies. */
 #include "heap/alloc.h"
 
-#include "heap/arena.h"
-#include "heap/blocks.h"
-#include "heap/cache.h"
 #include "heap/chores.h"
-#include "heap/heap.h"
-#include "heap/huge.h"
-#include "heap/slab.h"
-#include "heap/thread.h"
+#include "heap/hooks.h"
 #include "pool/annotate.h"
 
 #include <string.h>
 
-void tm_give_up_free_memory(struct tm_heap *heap, bool insist) {
-    if (heap->separate)
-        tm_heap_purge(heap, insist);
+void tm_give_up_free_memory(struct tm_heap *heap, bool out_of_memory) {
+    struct tm_account *account = &heap->account, *parent = account->parent;
+    if (account->separate)
+        tm_heap_purge(heap, out_of_memory);
     /* A separate heap that has met its own limit gains nothing from its parent. */
-    if (heap->separate && (!heap->parent || tm_read(&heap->limit) < tm_read(&heap->parent->limit)))
+    if (account->separate && (!parent || tm_read(&account->limit) < tm_read(&parent->limit)))
         return;
+    TM_UNCHECKED;
     tm_cache_ask_all_to_flush();
     if (tm_self.cache)
         tm_cache_flush(tm_self.cache);
-    tm_heap_purge(&tm_process_heap, insist);
+    tm_depots_flush();
+    tm_heap_purge(&tm_process_heap, out_of_memory);
+    if (out_of_memory)
+        tm_headroom_drop(&tm_process_heap.account);
 }
 
-/* The class whose bin serves a request, or 0. Sets request->slab_class if the class has slabs. */
+/* The class whose magazine serves a request, or 0. Sets request->slab_class if slots will do. */
 static unsigned classify(struct tm_request *request) {
-    /* A tiny block with a large alignment would end up in a bin that never serves its like, and
-     * thousands of them would each pin a page there. Padded, it weighs what it costs. */
-    if (TM_UNLIKELY(request->alignment > TM_SMALL_MAX))
-        request->size =
-            tm_max(request->size, tm_min(request->alignment / 2, TM_MID_MAX) + TM_BLOCK_MIN);
-    /* A slot is aligned to every power of two that divides its size. */
     size_t rounded = tm_round_up(tm_max(request->size, 1), request->alignment);
     if (request->type == TM_COUNTED && rounded <= TM_COUNTED_MAX) {
         request->slab_class = tm_counted_class(rounded);
         request->size = tm_class_sizes[request->slab_class];
     } else if (request->type == TM_PLAIN && rounded <= TM_SMALL_MAX) {
         request->slab_class = tm_small_class(rounded);
-    } else if (request->type == TM_PLAIN && request->size > TM_SMALL_MAX &&
-               request->size <= TM_MID_MAX && !request->growing) {
-        return tm_mid_class(request->size);
+    } else if (request->type == TM_PLAIN && rounded <= TM_MID_MAX && !request->growing) {
+        if (request->alignment >= TM_SLAB_ALIGNMENT && rounded <= TM_SLOT_MAX)
+            request->slab_class = tm_mid_class(rounded);
+        /* Rounded up to its class, it must not become a huge block. */
+        else if (rounded >= TM_GLIBC_MAPS_FROM / 2 && tm_huge_suits(2 * rounded, false))
+            return 0;
+        return tm_mid_class(rounded);
     }
     return request->slab_class;
 }
@@ -65,18 +62,23 @@ void *tm_alloc_for(struct tm_heap *heap, struct tm_request *request) {
     request->count = 1;
     request->blocks = &block;
     struct tm_cache *cache = tm_thread_cache();
-    unsigned size_class = heap->separate ? 0 : classify(request);
+    tm_chores_before(heap, size);
+    unsigned size_class = heap->account.separate ? 0 : classify(request);
     if (size_class && cache)
         block = tm_cache_get(cache, size_class, request);
     else
         tm_heap_serve(heap, request);
     if (TM_UNLIKELY(!block)) {
-        tm_give_up_free_memory(heap, false);
-        tm_heap_serve(heap, request);
+        tm_give_up_free_memory(heap, true);
+        request->size = size + TM_REDZONE; /* not rounded to its class, nor worth a slab */
+        request->earned = false;
+        if (!tm_heap_serve(heap, request))
+            tm_hooks_run(TM_EVENT_OUT_OF_MEMORY);
     }
     request->blocks = NULL;
     if (!block)
         return NULL;
+    tm_chores_after(heap, size);
     tm_annotate_show(block, size);
     if (request->fresh.start != block)
         *(tm_mark *)block = 0;
@@ -87,96 +89,70 @@ void *tm_alloc_for(struct tm_heap *heap, struct tm_request *request) {
     return block;
 }
 
-struct tm_block_info tm_identify(const void *block) {
-    TM_UNCHECKED;
-    uint32_t entry = tm_map_entry(block);
-    struct tm_block_info info = {.kind = tm_entry_kind(entry), .type = TM_PLAIN};
-    if (info.kind >= TM_FIRST_SMALL) {
-        info.usable = tm_class_sizes[info.kind];
-        if (TM_UNLIKELY(!tm_slot_is_aligned(block, tm_small_reciprocals[info.kind])))
-            tm_pool_fault(TM_INVALID_POINTER, block);
-    } else if (info.kind == TM_KIND_POOL || info.kind == TM_KIND_SEPARATE) {
-        info.usable = tm_run_check_used(tm_entry_segment(entry, block)->run, block) - TM_TAG_BYTES;
-        info.type = tm_block_type(block);
-    } else if (info.kind == TM_KIND_HUGE) {
-        const struct tm_huge *huge = tm_huge_of(block);
-        if (tm_is_marked(block)) /* first: the descriptor of a dying block is not ours to read */
-            tm_pool_fault(TM_DOUBLE_FREE, block);
-        info.usable = tm_huge_usable(huge);
-        info.type = huge->type;
-    } else if (info.kind == TM_KIND_COUNTED_SLAB) {
-        const struct tm_slab *slab = tm_slab_of(block);
-        info.usable = slab->slot_size;
-        info.type = TM_COUNTED;
-        if (!tm_slot_is_aligned(block, slab->reciprocal))
-            tm_pool_fault(TM_INVALID_POINTER, block);
-    } else {
-        tm_pool_fault(TM_INVALID_POINTER, block);
-    }
-    if (TM_UNLIKELY(tm_is_marked(block)))
-        tm_pool_fault(TM_DOUBLE_FREE, block);
-    info.usable -= TM_REDZONE;
-    return info;
+void tm_release_to_class(void *block, unsigned size_class) {
+    tm_chores_before(&tm_process_heap, 0);
+    tm_cache_put(tm_self.cache, size_class, block);
+    tm_chores_after(&tm_process_heap, tm_class_sizes[size_class]);
 }
 
-/* The class whose bin may keep a block, or 0. */
-static unsigned class_to_keep(struct tm_cache *cache, const void *block,
-                              struct tm_block_info info) {
-    if (info.kind >= TM_FIRST_SMALL)
-        return info.kind;
-    if (info.kind == TM_KIND_COUNTED_SLAB)
-        return tm_slab_of(block)->size_class;
-    if (info.kind != TM_KIND_POOL || info.type != TM_PLAIN)
-        return 0;
-    size_t size = tm_block_size(block) - TM_ALIGNMENT;
-    unsigned size_class = tm_class_of_block(tm_block_size(block));
-    if (!size_class && size > TM_SMALL_MAX && size <= TM_MID_MAX)
-        tm_cache_note_free(cache, tm_mid_class(size));
-    return tm_is_mid(size_class) || cache->bins[size_class].keeps_blocks ? size_class : 0;
+/* Hand a block of the process heap to the cache, if it is of any class or was cut for one. */
+static bool cache_block(struct tm_cache *cache, void *block, struct tm_block_info info) {
+    size_t size = info.usable + TM_REDZONE + TM_TAG_BYTES; /* as a pool block */
+    unsigned size_class = info.kind;
+    if (info.kind == TM_KIND_COUNTED_SLAB) {
+        size_class = tm_counted_class(info.usable + TM_REDZONE);
+    } else if (!tm_kind_is_slab(info.kind)) {
+        if (info.kind != TM_KIND_POOL || info.type != TM_PLAIN ||
+            size > TM_MID_MAX + 2 * TM_ALIGNMENT)
+            return false;
+        bool small = size <= TM_SMALL_MAX + 2 * TM_ALIGNMENT;
+        size_class = small ? tm_small_class(tm_min(size - TM_ALIGNMENT, TM_SMALL_MAX))
+                           : tm_mid_class_near(size);
+        size_class -= small && size - TM_ALIGNMENT < tm_class_sizes[size_class];
+        bool fits = tm_block_is_of_class(size, size_class);
+        if (small && !(fits && cache->magazines[size_class].keeps_blocks))
+            return false;
+        if (!fits) {
+            tm_cache_pass(cache, size_class, block);
+            return true;
+        }
+    }
+    tm_cache_put(cache, size_class, block);
+    return true;
 }
 
 void tm_release_as(void *block, struct tm_block_info info) {
     TM_UNCHECKED;
-    *(tm_mark *)block = info.type == TM_COUNTED ? 0 : tm_mark_of(block);
-    tm_annotate_hide(block, info.usable);
     struct tm_cache *cache = tm_thread_cache();
-    unsigned size_class = cache ? class_to_keep(cache, block, info) : 0;
-    if (size_class) {
-        tm_cache_put(cache, size_class, block);
-        tm_chores_nudge(&tm_process_heap);
-        return;
-    }
-    if (info.kind == TM_KIND_HUGE) /* start to unmap it now */
-        tm_self.patience = 0;
+    bool separable = info.kind == TM_KIND_SEPARATE || info.kind == TM_KIND_HUGE;
+    struct tm_heap *heap = separable ? tm_arena_heap(tm_arena_of(block)) : &tm_process_heap;
+    tm_chores_before(heap, info.usable);
     /* A separate heap's chores come first: once the block is back, the heap may be destroyed. */
-    struct tm_heap *heap = info.kind == TM_KIND_POOL ? &tm_process_heap : tm_arena_of(block)->heap;
-    if (heap->separate)
-        tm_chores_nudge(heap);
-    tm_arena_give(&block, 1);
+    if (heap != &tm_process_heap)
+        tm_chores_after(heap, info.usable);
+    tm_arena_retire(block, info);
+    if (!cache || !cache_block(cache, block, info))
+        tm_arena_give(&block, 1);
     if (heap == &tm_process_heap)
-        tm_chores_nudge(heap);
-}
-
-static void *resize_in_arena(void *block, struct tm_block_info info, size_t size) {
-    bool huge = info.kind == TM_KIND_HUGE;
-    /* A small block is quicker to copy, and a huge one that has shrunk far belongs in the pool. */
-    if (tm_kind_is_slab(info.kind) || size > PTRDIFF_MAX ||
-        (huge ? size <= TM_MID_MAX : size <= TM_SMALL_MAX && info.kind == TM_KIND_POOL))
-        return NULL;
-    struct tm_arena *arena = tm_arena_of(block);
-    if (!tm_arena_try(arena))
-        return NULL;
-    if (huge)
-        block = tm_huge_resize(tm_huge_of(block), size + TM_REDZONE);
-    else if (!tm_block_resize(tm_segment_of(block), block, size + TM_REDZONE))
-        block = NULL;
-    tm_arena_unlock(arena);
-    return block;
+        tm_chores_after(heap, info.usable);
 }
 
 void *tm_resize(void *block, struct tm_block_info info, size_t size) {
     TM_UNCHECKED;
-    void *resized = tm_is_close(info, size) ? block : resize_in_arena(block, info, size);
+    void *resized = NULL;
+    /* A small block is quicker to copy, and a huge one that has shrunk far belongs in the pool. */
+    size_t least = info.kind == TM_KIND_HUGE   ? TM_LARGE_MIN
+                   : info.kind == TM_KIND_POOL ? TM_SMALL_MAX
+                                               : 0;
+    if (tm_is_close(info.usable, size)) {
+        resized = block;
+    } else if (!tm_kind_is_slab(info.kind) && size <= PTRDIFF_MAX && size > least) {
+        struct tm_heap *heap = tm_arena_heap(tm_arena_of(block));
+        size_t change = tm_max(size, info.usable) - tm_min(size, info.usable);
+        tm_chores_before(heap, change);
+        if ((resized = tm_arena_resize(block, info, size + TM_REDZONE)))
+            tm_chores_after(heap, change);
+    }
     if (TM_ANNOTATED && resized) {
         tm_annotate_hide(resized, tm_identify(resized).usable + TM_REDZONE);
         tm_annotate_show(resized, size);

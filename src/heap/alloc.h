@@ -1,9 +1,9 @@
 /* alloc.h: the heap's whole paths for a block of any type, for the public functions and the layers
- * above. Nothing here samples, follows a route or touches errno. */
+ * above. Only tm_malloc_from() samples, follows a route or touches errno. */
 #ifndef TM_HEAP_ALLOC_H
 #define TM_HEAP_ALLOC_H
 
-#include "heap/types.h"
+#include "heap/self.h"
 
 /* A block, or NULL. The request's alignment is a power of two: at least 16, or 8 for a counted
  * object. Bounded, unless memory has run out: then it gives up caches and free pages, as tm_trim()
@@ -17,32 +17,41 @@ TM_INLINE void *tm_alloc(struct tm_heap *heap, size_t size, size_t alignment, en
         &(struct tm_request){.size = size, .alignment = alignment, .type = type, .zeroed = zeroed});
 }
 
-struct tm_block_info {
-    unsigned kind;
-    enum tm_type type;
-    size_t usable;
-};
-
-/* What a block is. Stops the program if it is not a live block of ours. A counted object's layer
- * must see for itself that the object is not free. */
-struct tm_block_info tm_identify(const void *block);
+/* As tm_aligned_alloc(), errors and sampling included. A NULL heap is the thread's route, or else
+ * the process heap. */
+void *tm_malloc_from(struct tm_heap *heap, size_t size, size_t alignment, bool zeroed);
 
 /* Free a block that has been identified. */
 void tm_release_as(void *block, struct tm_block_info info);
 
 TM_INLINE void tm_release(void *block) { tm_release_as(block, tm_identify(block)); }
 
+/* The same for a retired block whose magazine is full. */
+void tm_release_to_class(void *block, unsigned size_class);
+
+/* A block that grows by small steps gets room: the next size of 15 times a power of two. Programs
+ * seldom ask for those, so the size also tells such a block later. */
+TM_INLINE size_t tm_with_room(size_t size) {
+    size_t power = (size_t)2 << tm_log2(size + tm_max(size / 15, TM_ALIGNMENT) - 1);
+    return power - tm_max(power / 16, TM_ALIGNMENT);
+}
+
 /* Whether a block is near enough to size to stay as it is. */
-TM_INLINE bool tm_is_close(struct tm_block_info info, size_t size) {
-    size_t slack = tm_kind_is_slab(info.kind) ? info.usable / 2 : info.usable / 8;
-    return size <= info.usable && info.usable - size <= tm_max(slack, TM_BLOCK_MIN);
+TM_INLINE bool tm_is_close(size_t usable, size_t size) {
+    if (size > usable)
+        return false;
+    size_t step = (size_t)1 << tm_log2(usable) >> 3;
+    bool loose =
+        usable <= TM_SMALL_MAX || (usable < TM_LARGE_MIN && usable - 15 * step < TM_BLOCK_MIN);
+    return usable - size <= tm_max(loose ? usable / 2 + TM_TAG_BYTES : usable / 8, TM_BLOCK_MIN);
 }
 
 /* Resize a block without a copy. Returns its address, which changes only for a huge block, or NULL
  * if it takes a new block to do that, or to do it without waste. */
 void *tm_resize(void *block, struct tm_block_info info, size_t size);
 
-/* Empty the calling thread's cache, ask the others to, and give back the heap's free memory. */
-void tm_give_up_free_memory(struct tm_heap *heap, bool insist);
+/* Empty the depots and the calling thread's cache, ask the others to, and give back the heap's free
+ * memory. */
+void tm_give_up_free_memory(struct tm_heap *heap, bool out_of_memory);
 
 #endif

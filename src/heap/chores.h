@@ -1,25 +1,39 @@
-/* chores.h: pacing. Ordinary calls pay for aging the cache, for draining pending lists and for
- * purging, one bounded step every so many calls: seldom while there is nothing to do, and often
- * while there is. The same countdown picks the allocations that a watcher samples. */
+/* chores.h: housekeeping, which visits all three tiers from the top.
+ *
+ * A slow call that leaves the account over its allowance gives pages back there and then. What
+ * depends on time (aging, expiry, pending lists) is done a bounded step at a time, on one countdown
+ * of bytes allocated: seldom while there is nothing to do, and often while there is. */
 #ifndef TM_HEAP_CHORES_H
 #define TM_HEAP_CHORES_H
 
 #include "heap/self.h"
 
-/* Do one step for heap, if one is due in the next few arenas. False if there was none. */
-bool tm_chores_step(struct tm_heap *heap, uint64_t now_ms);
+/* Whether a plain allocation of this size is the watcher's. There is a watcher. */
+bool tm_chores_sample(size_t size);
 
-/* Do a step, and set when the calling thread does its next. */
-void tm_chores_run(struct tm_heap *heap);
+void tm_chores_fall_due(struct tm_heap *heap);
+void tm_chores_run(struct tm_heap *heap, size_t size);
 
-/* Pay for a plain allocation. True if it is the watcher's. */
-bool tm_chores_spend(struct tm_heap *heap, size_t size);
+/* Count the credit that has been spent, and lend anew. */
+void tm_chores_lend(void);
 
-/* Pay for a slow call, which stands for several fast ones. */
-TM_INLINE void tm_chores_nudge(struct tm_heap *heap) {
-    if (TM_UNLIKELY((tm_self.patience -= 4) < 0))
-        tm_chores_run(heap);
+/* These two go around each slow call, which makes or frees a block of this size. The clock is read
+ * before it, so that the pages are stamped with the right time. */
+TM_INLINE void tm_chores_before(struct tm_heap *heap, size_t size) {
+    tm_self.until_chores -=
+        (ptrdiff_t)(size <= TM_SMALL_MAX ? size + TM_SLOW_CALL_COST
+                                         : size / TM_SLOW_CALL_SHARE + TM_SLOW_CALL_COST);
+    if (TM_UNLIKELY(tm_self.until_chores < tm_self.lent - tm_self.credit))
+        tm_chores_fall_due(heap);
 }
+
+TM_INLINE void tm_chores_after(struct tm_heap *heap, size_t size) {
+    if (TM_UNLIKELY(tm_self.chores_due | tm_read(&heap->account.over)))
+        tm_chores_run(heap, size);
+}
+
+/* One step of what depends on time, for the background thread. False if there was none. */
+bool tm_chores_step(void);
 
 /* Send the calling thread's plain allocations to heap, or with NULL to the process heap again.
  * Returns where they went before. */

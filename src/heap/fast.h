@@ -4,76 +4,101 @@
 #define TM_HEAP_FAST_H
 
 #include "heap/self.h"
-#include "heap/slab.h"
 #include "pool/annotate.h"
 
-/* The empty asm keeps the address in a register: gcc would work it out anew for each field. */
-TM_INLINE struct tm_bin *tm_bin_at(struct tm_cache *cache, size_t size_class) {
-    struct tm_bin *bin = &cache->bins[size_class];
-    __asm__("" : "+r"(bin));
-    return bin;
-}
-
-TM_INLINE void *tm_fast_pop(size_t size_class, size_t cost, size_t alignment) {
-    if (TM_LIKELY((tm_self.credit -= (ptrdiff_t)cost) >= 0)) {
-        struct tm_bin *bin = tm_bin_at(tm_self.cache, size_class);
-        uint32_t count = tm_bin_count(bin);
-        if (TM_LIKELY(count && !((uintptr_t)bin->slots[count - 1] & (alignment - 1)))) {
-            void *block = bin->slots[--count];
-            if (!block)
-                __builtin_unreachable(); /* spares the caller its test */
-            tm_bin_set_count(bin, count);
-            *(tm_mark *)block = 0;
-            return block;
-        }
-    }
-    __asm__("" : "+m"(tm_self.credit)); /* paying first and refunding here is the shorter code */
+/* Paying first and refunding after a miss is the shorter code. */
+TM_INLINE void *tm_fast_refund(size_t cost) {
+    __asm__("" : "+m"(tm_self.credit));
     tm_self.credit += (ptrdiff_t)cost;
     return NULL;
 }
 
-TM_INLINE void *tm_fast_alloc(size_t size) {
+TM_INLINE void *tm_fast_pop(size_t size_class, size_t cost, size_t alignment) {
+    struct tm_cache *cache = tm_self.tables;
+    void *block = tm_magazine_peek(cache, size_class);
+    if (TM_UNLIKELY(!block || (uintptr_t)block & (alignment - 1)))
+        return tm_fast_refund(cost);
+    tm_magazine_drop(cache, size_class);
+    *(tm_mark *)block = 0;
+    return block;
+}
+
+/* size is a multiple of alignment, unless that is 1. */
+TM_INLINE void *tm_fast_alloc_aligned(size_t size, size_t alignment) {
     if (TM_ANNOTATED)
         return NULL;
-    if (TM_LIKELY(size <= TM_SMALL_MAX))
-        return tm_fast_pop(tm_small_class(size), size + TM_CALL_COST, 1);
-    return size <= TM_MID_MAX ? tm_fast_pop(tm_mid_class(size), tm_cost_of(size), 1) : NULL;
-}
-
-/* A slot is aligned to every power of two that divides its size, but a bin holds pool blocks too.
- */
-TM_INLINE void *tm_fast_aligned_alloc(size_t alignment, size_t size) {
-    if (TM_ANNOTATED || !tm_is_power_of_two(alignment) || tm_max(size, alignment) > TM_SMALL_MAX)
+    if (TM_LIKELY(size <= TM_SMALL_MAX)) {
+        size_t cost = size + TM_CALL_COST;
+        if (TM_UNLIKELY((tm_self.credit -= (ptrdiff_t)cost) < 0))
+            return tm_fast_refund(cost);
+        return tm_fast_pop(tm_self.tables->small_classes[cost / 16], cost, alignment);
+    }
+    if (TM_UNLIKELY(size - TM_SMALL_MAX > tm_self.tables->mid_span))
         return NULL;
-    return tm_fast_pop(tm_small_class(tm_round_up(size, alignment)), size + TM_CALL_COST,
-                       alignment);
+    /* Only a watcher needs these to cost their size; chores would come round too often. */
+    size_t cost = (size & tm_self.weigh) + TM_CALL_COST;
+    if (TM_UNLIKELY((tm_self.credit -= (ptrdiff_t)cost) < 0))
+        return tm_fast_refund(cost);
+    return tm_fast_pop(tm_mid_class(size), cost, alignment);
 }
 
-TM_INLINE bool tm_fast_push(struct tm_bin *bin, void *block) {
-    uint32_t count = tm_bin_count(bin);
+TM_INLINE void *tm_fast_alloc(size_t size) { return tm_fast_alloc_aligned(size, 1); }
+
+TM_INLINE void *tm_fast_aligned_alloc(size_t alignment, size_t size) {
+    if (!tm_is_power_of_two(alignment) || (size - 1) >= TM_MID_MAX)
+        return NULL;
+    return tm_fast_alloc_aligned(tm_round_up(size, alignment), alignment);
+}
+
+/* Whether block is the start of a slot, if its granule is of this kind. */
+TM_INLINE bool tm_fast_is_slot(const struct tm_cache *cache, size_t kind, const void *block) {
+    uint64_t offset = (uint32_t)(uintptr_t)block & cache->offset_masks[kind];
+    return offset * cache->reciprocals[kind] < cache->reciprocals[kind];
+}
+
+/* The whole size of a plain mid-size pool block that is in use, or 0. A tag that is smashed or free
+ * gives an absurd size. */
+TM_INLINE size_t tm_fast_block_size(const struct tm_cache *cache, size_t kind, const void *block) {
+    if (kind != TM_KIND_POOL || (uintptr_t)block % TM_ALIGNMENT)
+        return 0;
+    size_t size = ((tm_tag(block) & ~(size_t)TM_TAG_PREVIOUS_FREE) ^ TM_TAG_SALT) * TM_UNSCRAMBLE;
+    return size - (TM_SMALL_MAX + 2 * TM_ALIGNMENT + 1) < cache->mid_span ? size : 0;
+}
+
+TM_INLINE bool tm_fast_push(struct tm_cache *cache, size_t size_class, void *block) {
     uint64_t mark = tm_mark_of(block);
-    if (TM_UNLIKELY(count == bin->capacity) || TM_UNLIKELY(*(tm_mark *)block == mark))
+    if (TM_UNLIKELY(cache->tops[size_class] == cache->ends[size_class]) ||
+        TM_UNLIKELY(*(tm_mark *)block == mark))
         return false;
-    bin->slots[count] = block;
-    tm_bin_set_count(bin, count + 1);
+    tm_magazine_push(cache, size_class, block);
     *(tm_mark *)block = mark;
     return true;
 }
 
 TM_INLINE bool tm_fast_free(void *block) {
-    struct tm_cache *cache = tm_self.cache;
+    struct tm_cache *cache = tm_self.tables;
     size_t kind = tm_entry_kind(tm_map_entry(block));
-    if (TM_ANNOTATED || TM_UNLIKELY(!cache))
+    if (TM_ANNOTATED)
         return false;
-    /* Only a small class's bin has a reciprocal, and without one no slot is aligned. */
-    struct tm_bin *bin = tm_bin_at(cache, kind);
-    if (TM_LIKELY(tm_slot_is_aligned(block, bin->reciprocal)))
-        return tm_fast_push(bin, block);
-    if (kind != TM_KIND_POOL || (uintptr_t)block % TM_ALIGNMENT)
+    if (TM_LIKELY(tm_fast_is_slot(cache, kind, block)))
+        return tm_fast_push(cache, kind, block);
+    size_t size = tm_fast_block_size(cache, kind, block);
+    if (TM_UNLIKELY(!size))
         return false;
-    size_t tag = tm_tag(block);
-    bin = tm_bin_at(cache, tm_class_of_block(tm_tag_size(tag)));
-    return !(tag & (TM_TAG_FREE | TM_TAG_TYPE)) && bin->keeps_blocks && tm_fast_push(bin, block);
+    unsigned size_class = tm_mid_class_near(size);
+    return tm_block_is_of_class(size, size_class) && tm_fast_push(cache, size_class, block);
+}
+
+/* The usable bytes of a sound block that is neither large nor unusual, or 0. */
+TM_INLINE size_t tm_fast_usable_size(const void *block) {
+    const struct tm_cache *cache = tm_self.tables;
+    size_t kind = tm_entry_kind(tm_map_entry(block)), usable;
+    if (TM_LIKELY(tm_fast_is_slot(cache, kind, block)))
+        usable = tm_class_sizes[kind];
+    else if ((usable = tm_fast_block_size(cache, kind, block) - TM_TAG_BYTES) >=
+             TM_GLIBC_MAPS_FROM - TM_TAG_BYTES)
+        return 0;
+    return TM_ANNOTATED || tm_is_marked(block) ? 0 : usable;
 }
 
 #endif

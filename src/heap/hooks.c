@@ -1,7 +1,6 @@
 /* hooks.c: the lists behind hooks.h. */
 #include "heap/hooks.h"
 
-#include "heap/self.h"
 #include "os/text.h"
 
 enum { HOOKS_MOST = 8 };
@@ -11,6 +10,7 @@ static void (*_Atomic hooks[TM_EVENTS][HOOKS_MOST])(void);
 static _Atomic unsigned hook_counts[TM_EVENTS];
 
 const struct tm_watcher *_Atomic tm_watcher;
+const struct tm_observer *_Atomic tm_observer;
 
 void tm_hook_add(enum tm_event event, void (*hook)(void)) {
     unsigned index = atomic_fetch_add_explicit(&hook_counts[event], 1, memory_order_relaxed);
@@ -29,5 +29,11 @@ void tm_hooks_run(enum tm_event event) {
 
 void tm_watch(const struct tm_watcher *watcher) {
     atomic_store_explicit(&tm_watcher, watcher, memory_order_release);
-    tm_self.credit = 0;
+    tm_self_recall_credit();
+}
+
+void tm_observe(const struct tm_observer *observer) {
+    atomic_store_explicit(&tm_observer, observer, memory_order_release);
+    if (tm_thread_cache())
+        tm_set_observed(tm_self.cache, true);
 }

@@ -1,8 +1,9 @@
-/* hooks.h: how the layers above hear of thread exits, forks and sampled allocations. */
+/* hooks.h: how the layers above hear of thread exits, forks, and calls that they sample or observe.
+ */
 #ifndef TM_HEAP_HOOKS_H
 #define TM_HEAP_HOOKS_H
 
-#include "heap/types.h"
+#include "heap/self.h"
 
 enum tm_event {
     /* In the exiting thread, before its cache is given up, and again in a later round of thread
@@ -12,6 +13,8 @@ enum tm_event {
     TM_EVENT_FORK_CHILD,
     /* After tm_option_set() has changed an option. */
     TM_EVENT_OPTION_SET,
+    /* In the thread whose request is about to fail. It holds no lock. */
+    TM_EVENT_OUT_OF_MEMORY,
     TM_EVENTS,
 };
 
@@ -39,7 +42,7 @@ struct tm_watcher {
  * many small steps do not cost a copy each, a large block stays as it is within a 32nd of a
  * doubling. */
 TM_INLINE bool tm_is_small_step(size_t from, size_t to) {
-    return to > TM_MID_MAX && (from ^ to) >> (tm_log2(to) - 5) == 0;
+    return to > TM_LARGE_MIN && (from ^ to) >> (tm_log2(to) - 5) == 0;
 }
 
 /* Set once, with release; read with acquire. Each thread notices at its next slow allocation. */
@@ -51,5 +54,29 @@ TM_INLINE const struct tm_watcher *tm_current_watcher(void) {
 
 /* Install the process's one watcher. It applies to the calling thread at once. */
 void tm_watch(const struct tm_watcher *watcher);
+
+enum tm_call { TM_CALL_ALLOC, TM_CALL_REALLOC, TM_CALL_FREE };
+
+/* An observer is told of each plain call of some threads, but not of the calls that it makes
+ * itself. token is what before() returned, and bytes the size asked for or freed. */
+struct tm_observer {
+    uint64_t (*before)(void);
+    void (*after)(enum tm_call call, size_t bytes, uint64_t token);
+};
+
+/* Set once, with release; read with acquire. */
+extern TM_HIDDEN const struct tm_observer *_Atomic tm_observer;
+
+TM_INLINE const struct tm_observer *tm_current_observer(void) {
+    return atomic_load_explicit(&tm_observer, memory_order_acquire);
+}
+
+/* Install the process's one observer. The calling thread, and each new one, starts observed. */
+void tm_observe(const struct tm_observer *observer);
+
+/* Any thread may. A thread that is not observed runs the inline paths as ever. */
+TM_INLINE void tm_set_observed(struct tm_cache *cache, bool observed) {
+    tm_cache_divert(cache, observed);
+}
 
 #endif

@@ -1,12 +1,9 @@
 /* malloc.c: the public allocation functions: the fast path, then arguments, sampling and errno. */
-#include "heap/malloc.h"
-
 #include "heap/alloc.h"
-#include "heap/arena.h"
+#include "heap/background.h"
 #include "heap/chores.h"
 #include "heap/fast.h"
 #include "heap/hooks.h"
-#include "heap/thread.h"
 #include "os/text.h"
 #include "tmmalloc.h"
 
@@ -18,17 +15,52 @@ static void *fail(int error) {
     return NULL;
 }
 
+/* Whether a call is to be observed, and if so start that. */
+TM_INLINE bool begin_observing(uint64_t *token) {
+    struct tm_cache *cache = tm_thread_cache();
+    if (TM_LIKELY(!cache || !atomic_load_explicit(&cache->diverted, memory_order_relaxed)) ||
+        tm_self.observing)
+        return false;
+    tm_self.observing = true;
+    *token = tm_current_observer()->before();
+    return true;
+}
+
+static TM_NOINLINE void end_observing(enum tm_call call, size_t bytes, uint64_t token) {
+    int saved = errno;
+    tm_current_observer()->after(call, bytes, token);
+    tm_self.observing = false;
+    errno = saved;
+}
+
+/* Count an allocation that the inline path has not. */
+TM_INLINE void *finish(void *block, size_t size) {
+    tm_chores_lend();
+    if (TM_UNLIKELY(!block))
+        return fail(ENOMEM);
+    if (tm_self.cache)
+        tm_add(&tm_self.cache->allocated, size);
+    if (TM_UNLIKELY(tm_read(&tm_background_is_waiting)))
+        tm_background_resume();
+    return block;
+}
+
 TM_NOINLINE void *tm_malloc_from(struct tm_heap *heap, size_t size, size_t alignment, bool zeroed) {
     if (!tm_is_power_of_two(alignment))
         return fail(EINVAL);
     alignment = tm_max(alignment, TM_ALIGNMENT);
     if (!heap)
         heap = tm_self.route ? tm_self.route : &tm_process_heap;
-    tm_thread_cache();
-    void *block = TM_UNLIKELY(tm_chores_spend(heap, size))
-                      ? tm_current_watcher()->alloc(heap, size, alignment, zeroed)
-                      : tm_alloc(heap, size, alignment, TM_PLAIN, zeroed);
-    return block ? block : fail(ENOMEM);
+    uint64_t token = 0;
+    bool observed = begin_observing(&token);
+    const struct tm_watcher *watcher = tm_current_watcher();
+    void *block = finish(TM_UNLIKELY(watcher) && tm_chores_sample(size)
+                             ? watcher->alloc(heap, size, alignment, zeroed)
+                             : tm_alloc(heap, size, alignment, TM_PLAIN, zeroed),
+                         size);
+    if (observed)
+        end_observing(TM_CALL_ALLOC, size, token);
+    return block;
 }
 
 void *tm_malloc(size_t size) {
@@ -66,8 +98,14 @@ static void free_identified(void *block, struct tm_block_info info) {
 }
 
 static TM_NOINLINE void free_slowly(void *block) {
-    if (block)
-        free_identified(block, identify_plain(block));
+    if (!block)
+        return;
+    uint64_t token = 0;
+    bool observed = begin_observing(&token);
+    struct tm_block_info info = identify_plain(block);
+    free_identified(block, info);
+    if (observed)
+        end_observing(TM_CALL_FREE, info.usable, token);
 }
 
 void tm_free(void *block) {
@@ -84,28 +122,24 @@ static size_t usable_by_program(const void *block, struct tm_block_info info) {
 }
 
 size_t tm_usable_size(const void *block) {
-    return block ? usable_by_program(block, identify_plain(block)) : 0;
+    size_t usable = tm_fast_usable_size(block);
+    return usable || !block ? usable : usable_by_program(block, identify_plain(block));
 }
 
 /* A block stays in its heap, whatever the thread's route. */
 static struct tm_heap *heap_of(const void *block, struct tm_block_info info) {
     bool separable = info.kind == TM_KIND_SEPARATE || info.kind == TM_KIND_HUGE;
-    return separable ? tm_arena_of(block)->heap : &tm_process_heap;
+    return separable ? tm_arena_heap(tm_arena_of(block)) : &tm_process_heap;
 }
 
-static void *alloc_successor(struct tm_heap *heap, struct tm_block_info info, size_t size) {
-    /* With a watcher the caller has paid already, and the fast path would charge again. */
-    void *block = heap->separate || tm_self.weigh ? NULL : tm_fast_alloc(size);
-    if (block)
-        return block;
-    tm_chores_nudge(heap);
-    return tm_alloc_for(heap,
-                        &(struct tm_request){.size = size,
-                                             .alignment = TM_ALIGNMENT,
-                                             .growing = size > tm_max(info.usable, TM_MID_MAX)});
+/* A program that grows a block by half or more makes its own room. A large block gets a place with
+ * room behind it instead. */
+TM_INLINE size_t size_to_take(size_t usable, size_t size) {
+    bool small_step = size > usable && size < usable + usable / 2;
+    return small_step && size < TM_LARGE_MIN - TM_LARGE_MIN / 16 ? tm_with_room(size) : size;
 }
 
-static TM_NOINLINE void *realloc_slowly(void *block, size_t size) {
+static void *reallocate(void *block, size_t size) {
     struct tm_block_info info = identify_plain(block);
     if (!size) {
         free_identified(block, info);
@@ -116,38 +150,56 @@ static TM_NOINLINE void *realloc_slowly(void *block, size_t size) {
     const struct tm_watcher *watcher = tm_current_watcher();
     bool sampled = TM_UNLIKELY(watcher) && (tm_is_small_step(usable_by_program(block, info), size)
                                                 ? info.type == TM_WATCHED
-                                                : tm_chores_spend(heap, size));
+                                                : tm_chores_sample(size));
+    bool exact = TM_ANNOTATED || watcher || heap->account.separate;
+    struct tm_request request = {.size = exact ? size : size_to_take(info.usable, size),
+                                 .alignment = TM_ALIGNMENT,
+                                 .growing = size > tm_max(info.usable, TM_LARGE_MIN)};
     void *moved = NULL;
-    if (sampled == (info.type == TM_WATCHED))
-        moved = sampled ? watcher->resize(block, info.usable, size) : tm_resize(block, info, size);
+    if (sampled == (info.type == TM_WATCHED) &&
+        (exact || size <= info.usable || size > TM_IN_PLACE_FROM))
+        moved = sampled ? watcher->resize(block, info.usable, size)
+                        : tm_resize(block, info, request.size);
     if (moved)
         return moved;
 
     size_t usable = usable_by_program(block, info);
-    moved = sampled ? watcher->alloc(heap, size, TM_ALIGNMENT, false)
-                    : alloc_successor(heap, info, size);
-    if (!moved)
-        return size <= usable ? block : fail(ENOMEM); /* shrinking never fails */
+    moved =
+        sampled ? watcher->alloc(heap, size, TM_ALIGNMENT, false) : tm_alloc_for(heap, &request);
+    if (!moved && size <= usable) /* shrinking never fails */
+        return block;
+    if (!moved && !exact && size <= TM_LARGE_MIN && (moved = tm_resize(block, info, size)))
+        return moved;
+    if (!finish(moved, size))
+        return NULL;
     memcpy(moved, block, tm_min(usable, size));
     tm_free(block);
     return moved;
 }
 
+static TM_NOINLINE void *realloc_slowly(void *block, size_t size) {
+    uint64_t token = 0;
+    bool observed = begin_observing(&token);
+    block = reallocate(block, size);
+    if (observed)
+        end_observing(size ? TM_CALL_REALLOC : TM_CALL_FREE, size, token);
+    return block;
+}
+
 void *tm_realloc(void *block, size_t size) {
     if (!block)
         return tm_malloc(size);
-    /* A sound slab block stays, or moves to a block that the cache has ready. */
-    unsigned kind = tm_entry_kind(tm_map_entry(block));
-    if (TM_ANNOTATED || !tm_slot_is_aligned(block, tm_small_reciprocals[kind]) ||
-        tm_is_marked(block) || !size)
+    /* A sound block stays, or grows into one that the cache has ready. */
+    size_t usable = tm_fast_usable_size(block);
+    if (!usable || !size)
         return realloc_slowly(block, size);
-    struct tm_block_info info = {kind, TM_PLAIN, tm_class_sizes[kind]};
-    if (tm_is_close(info, size) && !tm_self.weigh) /* for a watcher it moves, and so pays */
+    if (tm_is_close(usable, size) && !tm_self.weigh) /* for a watcher it moves, and so pays */
         return block;
-    void *moved = tm_fast_alloc(size);
+    bool copy = size <= TM_SMALL_MAX || (size > usable && size <= TM_LARGE_MIN);
+    void *moved = copy ? tm_fast_alloc(tm_self.weigh ? size : size_to_take(usable, size)) : NULL;
     if (!moved)
         return realloc_slowly(block, size);
-    memcpy(moved, block, tm_min(info.usable, size));
+    memcpy(moved, block, tm_min(usable, size));
     if (!tm_fast_free(block))
         free_slowly(block);
     return moved;

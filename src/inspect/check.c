@@ -3,8 +3,8 @@
 #include "inspect/check.h"
 
 #include "heap/alloc.h"
-#include "heap/arena.h"
-#include "heap/walk.h"
+#include "heap/arena/arena.h"
+#include "heap/arena/walk.h"
 #include "inspect/guards.h"
 #include "inspect/process.h"
 #include "inspect/symbols.h"
@@ -154,7 +154,7 @@ static bool replace(size_t index, char *block) {
 void tm_check_hold(char *block, size_t usable, struct tm_trailer trailer) {
     /* A separate heap may be destroyed with all its blocks at any time. */
     size_t most = tm_option(quarantine);
-    if (usable > most || tm_arena_of(block)->heap->separate) {
+    if (usable > most || tm_arena_heap(tm_arena_of(block))->account.separate) {
         tm_release(block);
         return;
     }
@@ -232,7 +232,7 @@ void tm_check_all(bool may_abort) {
         const char *damage = NULL;
         if (tm_walk_live(heap, false, check_block, &(struct search){0, may_abort}) ==
                 TM_WALK_DAMAGED &&
-            (damage = tm_find_damage(heap, &where)))
+            (damage = tm_arenas_find_damage(heap, &where)))
             (may_abort ? tm_fatal : tm_warn)("the heap is damaged: %s, at %p", damage, where);
     }
     tm_separate_keep(false);

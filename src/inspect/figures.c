@@ -1,7 +1,8 @@
-/* figures.c: live blocks are those that have left the arenas, less those in the threads' caches. */
+/* figures.c: live blocks are those that have left the arenas, less those in magazines and depots.
+ */
 #include "inspect/figures.h"
 
-#include "heap/thread.h"
+#include "heap/self.h"
 #include "lifetime/separate.h"
 #include "rc/report.h"
 #include "tmmalloc/epoch.h"
@@ -38,10 +39,11 @@ static void add_arena(struct tm_figures *figures, struct tm_arena *arena) {
     for (unsigned m = 0; m < TM_MAGNITUDES; m++)
         add_to(&figures->rows[TM_POOL_ROWS + m], tm_read(&usage->pool[m].blocks),
                tm_read(&usage->pool[m].bytes));
-    add_to(&figures->rows[TM_HUGE_ROW], tm_read(&usage->huge_blocks), tm_read(&usage->huge_bytes));
+    add_to(&figures->rows[TM_HUGE_ROW], tm_read(&arena->pages.huge_blocks),
+           tm_read(&arena->pages.huge_bytes));
     tm_stats *stats = &figures->stats;
     stats->arenas++;
-    stats->dirty_bytes += tm_read(&arena->idle) + tm_read(&arena->dying_bytes);
+    stats->dirty_bytes += tm_read(&arena->pages.idle);
     stats->pending_blocks += tm_handoff_count(&arena->pending);
     add_free_lists(arena, stats);
 }
@@ -54,18 +56,16 @@ static size_t take_from(struct tm_tally *row, size_t count, size_t size) {
     return count - taken;
 }
 
-/* A bin may hold slots and pool blocks alike. Its blocks count as slots for as long as there are.
+/* A class's blocks may be slots and pool blocks alike. They count as slots for as long as there
+ * are.
  */
-static void subtract_cache(struct tm_figures *figures, const struct tm_cache *cache) {
-    for (unsigned c = TM_FIRST_SMALL; c < TM_CLASSES; c++) {
-        size_t count = tm_bin_count(&cache->bins[c]), size = tm_class_sizes[c];
-        figures->stats.cached_blocks += count;
-        figures->stats.cached_bytes += count * size;
-        size_t usable = tm_block_size_for(size) - TM_TAG_BYTES;
-        struct tm_tally *pool = &figures->rows[TM_POOL_ROWS + tm_log2(usable)];
-        take_from(pool + 1, take_from(pool, take_from(&figures->rows[c], count, size), usable),
-                  usable);
-    }
+static void subtract_cached(struct tm_figures *figures, unsigned size_class, size_t count) {
+    size_t size = tm_class_sizes[size_class], usable = tm_block_size_for(size) - TM_TAG_BYTES;
+    figures->stats.cached_blocks += count;
+    figures->stats.cached_bytes += count * size;
+    struct tm_tally *pool = &figures->rows[TM_POOL_ROWS + tm_log2(usable)];
+    count = take_from(&figures->rows[size_class], count, size);
+    take_from(pool + 1, take_from(pool, count, usable), usable);
 }
 
 /* A reserve is cut into units and cannot remap, so a block that grows needs its old and its new
@@ -75,11 +75,14 @@ static size_t reserve_for(size_t peak_mapped) {
 }
 
 static void read_process(tm_stats *stats) {
-    struct tm_stock *reserve = tm_heap_stock(&tm_process_heap);
+    struct tm_stock *reserve = tm_account_stock(&tm_process_heap.account);
     stats->system_calls = tm_os_call_count();
     stats->reserve_bytes = reserve ? tm_stock_bytes(reserve) : 0;
-    stats->reserve_overflows = tm_read(&tm_process_heap.overflows);
-    stats->reserve_needed = reserve_for(tm_read(&tm_process_heap.peak_mapped));
+    stats->reserve_overflows = tm_read(&tm_process_heap.account.overflows);
+    stats->reserve_needed = reserve_for(tm_read(&tm_process_heap.account.peak_mapped));
+    stats->headroom_bytes = tm_headroom_size();
+    stats->headroom_misses = tm_read(&tm_headroom.misses);
+    stats->headroom_needed = tm_round_up(tm_read(&tm_headroom.needed), TM_MIB);
     tm_epoch_stats epochs;
     tm_epoch_get_stats(&epochs, sizeof epochs);
     stats->deferred_backlog = tm_rc_total_backlog();
@@ -89,29 +92,33 @@ static void read_process(tm_stats *stats) {
 
 void tm_figures_read(struct tm_heap *heap, struct tm_figures *figures) {
     memset(figures, 0, sizeof *figures);
-    figures->has_types = !heap->separate;
+    figures->has_types = !heap->account.separate;
     tm_stats *stats = &figures->stats;
     for (unsigned i = 0; i < tm_heap_arena_count(heap); i++)
         if (tm_heap_arena(heap, i))
             add_arena(figures, tm_heap_arena(heap, i));
     unsigned index;
-    for (struct tm_cache *cache = NULL; (cache = tm_thread_next_cache(cache, &index));) {
+    for (struct tm_cache *cache = NULL; (cache = tm_cache_next(cache, &index));) {
         stats->threads += atomic_load_explicit(&cache->generation, memory_order_relaxed) ==
                           tm_current_generation();
-        if (!heap->separate)
-            subtract_cache(figures, cache);
+        if (!heap->account.separate)
+            for (unsigned c = TM_FIRST_SMALL; c < TM_CLASSES; c++)
+                subtract_cached(figures, c, tm_cache_count(cache, c));
     }
+    for (unsigned i = 0; i < tm_heap_arena_count(heap); i++)
+        for (unsigned c = TM_FIRST_SMALL; tm_heap_arena(heap, i) && c < TM_CLASSES; c++)
+            subtract_cached(figures, c, tm_depot_count(tm_heap_arena(heap, i), c));
     for (unsigned row = 0; row < TM_ROWS; row++) {
         stats->live_blocks += figures->rows[row].blocks;
         stats->live_bytes += figures->rows[row].bytes;
     }
     stats->huge_blocks = figures->rows[TM_HUGE_ROW].blocks;
     stats->huge_bytes = figures->rows[TM_HUGE_ROW].bytes;
-    stats->committed_bytes = tm_read(&heap->committed);
-    stats->peak_bytes = tm_max(tm_read(&heap->peak_committed), stats->committed_bytes);
-    stats->mapped_bytes = tm_read(&heap->mapped);
-    stats->peak_mapped_bytes = tm_max(tm_read(&heap->peak_mapped), stats->mapped_bytes);
-    stats->limit_bytes = tm_read(&heap->limit);
+    stats->committed_bytes = tm_read(&heap->account.committed);
+    stats->peak_bytes = tm_max(tm_read(&heap->account.peak_committed), stats->committed_bytes);
+    stats->mapped_bytes = tm_read(&heap->account.mapped);
+    stats->peak_mapped_bytes = tm_max(tm_read(&heap->account.peak_mapped), stats->mapped_bytes);
+    stats->limit_bytes = tm_read(&heap->account.limit);
     if (stats->free_bytes)
         stats->fragmentation = 1 - (double)stats->largest_free / (double)stats->free_bytes;
     read_process(stats);

@@ -2,7 +2,7 @@
 #ifndef TM_INSPECT_FIGURES_H
 #define TM_INSPECT_FIGURES_H
 
-#include "heap/types.h"
+#include "heap/arena/arena.h"
 #include "inspect/out.h"
 #include "tmmalloc/stats.h"
 

@@ -1,7 +1,7 @@
 /* guards.c: a guard is a mapping that cannot be read, or a mark from MADV_GUARD_INSTALL. */
 #include "inspect/guards.h"
 
-#include "heap/map.h"
+#include "heap/pages/map.h"
 #include "os/os.h"
 #include "os/proc.h"
 

@@ -1,8 +1,8 @@
 /* inspect.c: the public walk and check, over heap/walk.h. */
 #include "tmmalloc/inspect.h"
 
+#include "heap/arena/walk.h"
 #include "heap/hooks.h"
-#include "heap/walk.h"
 #include "inspect/trailer.h"
 #include "lifetime/separate.h"
 #include "os/text.h"
@@ -36,7 +36,10 @@ bool tm_walk(struct tm_heap *heap, tm_visitor *visit, void *context) {
 
 bool tm_verify(struct tm_heap *heap) {
     const void *where;
-    const char *damage = tm_find_damage(tm_heap_or_process(heap), &where);
+    const char *damage =
+        !heap && tm_self.cache ? tm_cache_find_damage(tm_self.cache, &where) : NULL;
+    if (!damage)
+        damage = tm_arenas_find_damage(tm_heap_or_process(heap), &where);
     if (damage)
         tm_warn("the heap is damaged: %s, at %p", damage, where);
     return !damage;

@@ -4,8 +4,8 @@
 #include "inspect/leaks.h"
 
 #include "heap/alloc.h"
+#include "heap/arena/walk.h"
 #include "heap/hooks.h"
-#include "heap/walk.h"
 #include "inspect/guards.h"
 #include "inspect/process.h"
 #include "inspect/suppressions.h"
@@ -53,7 +53,7 @@ struct search {
 };
 
 static struct tm_heap *heap_after(struct tm_heap *heap) {
-    return tm_separate_next(heap->separate ? heap : NULL);
+    return tm_separate_next(heap->account.separate ? heap : NULL);
 }
 
 /* Pointers lead to the object, which lies at the block's very end if it is empty. An immortal
@@ -126,8 +126,8 @@ static bool lies_in(const struct tm_vector *vector, uintptr_t address) {
 
 static TM_COLD bool is_no_root(uintptr_t page, void *context) {
     const struct search *search = context;
-    return tm_map_owns((void *)page) || block_at(search, page) ||
-           tm_stock_holds(tm_heap_stock(&tm_process_heap), (void *)page) ||
+    return tm_map_owns((void *)page) || tm_huge_starts_at((void *)page) || block_at(search, page) ||
+           tm_stock_holds(tm_account_stock(&tm_process_heap.account), (void *)page) ||
            lies_in(&search->blocks, page) || lies_in(&search->page, page) ||
            lies_in(&search->guards, page) || lies_in(&search->caller->own_stack, page);
 }
@@ -199,8 +199,8 @@ static void reach_what_the_library_keeps(struct search *search) {
             reach((void *)block->start, search);
     }
     for (struct tm_heap *heap = NULL; (heap = tm_separate_next(heap));)
-        if (heap->confined)
-            reach(tm_heap_stock(heap)->start, search);
+        if (heap->account.confined)
+            reach(tm_account_stock(&heap->account)->start, search);
     tm_epoch_each_retired(reach, search);
 }
 

@@ -1,7 +1,7 @@
 # Statistics, the walk, profiles, leak reports and the checking mode.
 
 pkginclude_HEADERS += include/tmmalloc/inspect.h include/tmmalloc/stats.h
-core_sources += src/heap/walk.c src/heap/verify.c src/inspect/inspect.c
+core_sources += src/heap/arena/walk.c src/heap/arena/verify.c src/inspect/inspect.c
 core_sources += src/os/imports.c src/os/lsan.c src/os/threads.c src/os/tool.c
 # From the bottom up: each includes only those before it.
 core_sources += src/inspect/out.c src/inspect/vector.c src/inspect/process.c \

@@ -2,7 +2,7 @@
 #include "inspect/reports.h"
 
 #include "heap/hooks.h"
-#include "heap/map.h"
+#include "heap/pages/map.h"
 #include "inspect/check.h"
 #include "inspect/figures.h"
 #include "inspect/leaks.h"

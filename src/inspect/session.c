@@ -1,5 +1,6 @@
 /* session.c: starts what the options ask for, and has the reports written: at intervals, when the
  * limit is hit, and at exit. With all of them off it calls nothing in libc. */
+#include "heap/background.h"
 #include "heap/hooks.h"
 #include "heap/start.h"
 #include "inspect/leaks.h"
@@ -12,7 +13,6 @@
 #include "inspect/trailer.h"
 #include "inspect/watcher.h"
 #include "inspect/witness.h"
-#include "os/daemon.h"
 #include "os/file.h"
 #include "os/text.h"
 #include "tmmalloc/inspect.h"
@@ -27,8 +27,6 @@
  * destructor of the process. */
 int __cxa_atexit(void (*handler)(void *), void *argument, void *library); /* NOLINT */
 
-enum { LONGEST_SLEEP_MS = 1000 };
-
 /* In milliseconds, or TM_NEVER. */
 static size_t stats_period(void) {
     return tm_option(stats_file) && tm_option(stats_interval) ? tm_option(stats_interval)
@@ -40,32 +38,28 @@ static size_t profile_period(void) {
                                                              : TM_NEVER;
 }
 
-static TM_COLD void *write_at_intervals(void *unused) {
-    size_t to_stats = stats_period() == TM_NEVER ? TM_NEVER : 0, to_profile = profile_period();
-    tm_watcher_pause(true);
-    while (tm_daemon_goes_on()) {
-        size_t pause = tm_min(tm_min(to_stats, to_profile), LONGEST_SLEEP_MS);
-        tm_os_sleep_ms(pause);
-        if (to_stats != TM_NEVER && !(to_stats -= pause)) {
-            tm_reports_write_file(TM_OPTION_stats_file);
-            to_stats = stats_period();
-        }
-        if (to_profile != TM_NEVER && !(to_profile -= pause)) {
-            tm_reports_write_file(TM_OPTION_profile);
-            to_profile = profile_period();
-        }
+static TM_COLD void write_if_due(enum tm_option file, size_t period, uint64_t *written_at) {
+    uint64_t now_ms = tm_os_now_ms();
+    if (period != TM_NEVER && now_ms - *written_at >= period) {
+        *written_at = now_ms;
+        tm_reports_write_file(file);
     }
-    return unused;
+}
+
+static uint64_t stats_at, profile_at; /* the background thread's, once it runs */
+
+static TM_COLD void write_at_intervals(void) {
+    tm_watcher_pause(true);
+    write_if_due(TM_OPTION_stats_file, stats_period(), &stats_at);
+    write_if_due(TM_OPTION_profile, profile_period(), &profile_at);
 }
 
 static void start_intervals(void) {
-    int error = tm_min(stats_period(), profile_period()) == TM_NEVER
-                    ? 0
-                    : tm_daemon_spawn(write_at_intervals);
-    if (error)
-        tm_warn(
-            "cannot start the thread that writes at intervals (errno %d): raise ulimit -u or -v",
-            error);
+    size_t period = tm_min(stats_period(), profile_period());
+    if (period == TM_NEVER)
+        return;
+    profile_at = tm_os_now_ms();
+    tm_background_every(period / 4, write_at_intervals);
 }
 
 static TM_COLD void on_process_exit(void *unused) {
@@ -83,7 +77,6 @@ static TM_COLD void on_fork_in_child(void) {
         tm_symbols_forget();
     tm_signals_after_fork();
     tm_witness_note_start();
-    start_intervals();
 }
 
 static void hear_of_forks(void) { tm_hook_add(TM_EVENT_FORK_CHILD, on_fork_in_child); }

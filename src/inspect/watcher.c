@@ -2,9 +2,9 @@
 #include "inspect/watcher.h"
 
 #include "heap/alloc.h"
-#include "heap/arena.h"
+#include "heap/arena/arena.h"
+#include "heap/arena/walk.h"
 #include "heap/hooks.h"
-#include "heap/walk.h"
 #include "inspect/check.h"
 #include "inspect/profile.h"
 #include "lifetime/separate.h"
@@ -121,7 +121,7 @@ static void *resize(void *block, size_t usable, size_t size, const void *caller)
         if (tm_watching.leaks && size > old.size && size - old.size <= TM_MIB)
             memset(resized + old.size, 0, size - old.size);
     } else {
-        if (!(resized = obtain(tm_arena_of(block)->heap, ample, TM_ALIGNMENT, false)))
+        if (!(resized = obtain(tm_arena_heap(tm_arena_of(block)), ample, TM_ALIGNMENT, false)))
             return NULL;
         memcpy(resized, block, tm_min(old.size, size));
         retire(block, usable, old);

@@ -6,7 +6,7 @@
 #include "lifetime/epoch.h"
 
 #include "heap/alloc.h"
-#include "heap/counted_walk.h"
+#include "heap/arena/counted_walk.h"
 #include "heap/hooks.h"
 #include "heap/start.h"
 #include "lifetime/readers.h"

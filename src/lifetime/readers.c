@@ -9,8 +9,8 @@
 #include "lifetime/readers.h"
 
 #include "heap/hooks.h"
+#include "heap/self.h"
 #include "heap/start.h"
-#include "heap/thread.h"
 #include "os/barrier.h"
 #include "os/text.h"
 
@@ -98,12 +98,12 @@ bool tm_grace_begin(struct tm_grace *grace) {
     store(&tm_epoch_clock.now, load(&tm_epoch_clock.now) + TICK);
     tm_write(&began_at, (size_t)tm_os_now_ms());
     atomic_store_explicit(&is_waiting, true, memory_order_relaxed);
-    grace->cache = tm_thread_next_cache(NULL, &grace->arena_index);
+    grace->cache = tm_cache_next(NULL, &grace->arena_index);
     return true;
 }
 
 bool tm_grace_is_over(struct tm_grace *grace, size_t *steps) {
-    for (; grace->cache; grace->cache = tm_thread_next_cache(grace->cache, &grace->arena_index)) {
+    for (; grace->cache; grace->cache = tm_cache_next(grace->cache, &grace->arena_index)) {
         TM_STEP();
         if (!*steps || is_earlier(load(word_in(grace->cache))))
             return false;
@@ -119,7 +119,7 @@ void tm_readers_count(tm_epoch_stats *stats) {
     stats->epoch = load(&tm_epoch_clock.now) / TICK;
     stats->readers = stats->stalled_readers = atomic_load_explicit(&unlisted, memory_order_relaxed);
     unsigned index = 0;
-    for (struct tm_cache *cache = NULL; (cache = tm_thread_next_cache(cache, &index));) {
+    for (struct tm_cache *cache = NULL; (cache = tm_cache_next(cache, &index));) {
         uintptr_t word = load(word_in(cache));
         stats->readers += word != 0;
         stats->stalled_readers += is_earlier(word);
@@ -142,7 +142,7 @@ static void on_thread_exit(void) {
 static void forget_vanished_readers(void) {
     atomic_store_explicit(&unlisted, self.inside && !self.word, memory_order_relaxed);
     unsigned index = 0;
-    for (struct tm_cache *cache = NULL; (cache = tm_thread_next_cache(cache, &index));)
+    for (struct tm_cache *cache = NULL; (cache = tm_cache_next(cache, &index));)
         if (word_in(cache) != self.word && load(word_in(cache)))
             store(word_in(cache), 0);
 }

@@ -5,11 +5,9 @@
 #include "lifetime/separate.h"
 
 #include "heap/alloc.h"
+#include "heap/arena/arena.h"
 #include "heap/chores.h"
-#include "heap/heap.h"
-#include "heap/malloc.h"
-#include "heap/source.h"
-#include "heap/thread.h"
+#include "heap/self.h"
 #include "os/text.h"
 #include "queue/route.h"
 #include "tmmalloc.h"
@@ -75,13 +73,13 @@ static struct descriptor *obtain(struct tm_heap *parent) {
     }
     for (unsigned i = 0; i < ARENAS; i++)
         atomic_store_explicit(&made->arenas[i], NULL, memory_order_relaxed);
-    made->heap = (struct tm_heap){.parent = parent,
+    made->heap = (struct tm_heap){.account = {.parent = parent ? &parent->account : NULL,
+                                              .separate = true,
+                                              .confined = !parent,
+                                              .stock = parent ? NULL : &made->stock,
+                                              .limit = SIZE_MAX},
                                   .arenas = made->arenas,
-                                  .arena_capacity = ARENAS,
-                                  .separate = true,
-                                  .confined = !parent,
-                                  .stock = parent ? NULL : &made->stock,
-                                  .limit = SIZE_MAX};
+                                  .arena_capacity = ARENAS};
     return made;
 }
 
@@ -104,7 +102,7 @@ tm_heap *tm_heap_create_in(void *memory, size_t bytes) {
     made->stock.units = 0;
     bool mapped = tm_stock_init(&made->stock, memory, bytes);
     /* The least that an arena's first segment takes. */
-    bool enough = tm_stock_bytes(&made->stock) >= tm_max(2 * TM_GRANULE, tm_source_unit());
+    bool enough = tm_stock_bytes(&made->stock) >= tm_max(2 * TM_GRANULE, tm_mapping_unit());
     if (mapped && enough)
         return publish(made);
     give_spare(made);
@@ -132,7 +130,7 @@ void tm_heap_destroy(tm_heap *heap) {
 void tm_heap_set_limit(tm_heap *heap, size_t bytes) {
     if (!heap)
         tm_fatal("tm_heap_set_limit() needs a separate heap: the process has the option limit");
-    tm_write(&heap->limit, bytes);
+    tm_write(&heap->account.limit, bytes);
 }
 
 void *tm_heap_alloc(tm_heap *heap, size_t size) {
@@ -157,9 +155,9 @@ tm_heap *tm_heap_route(tm_heap *heap) {
 size_t tm_heap_trim(tm_heap *heap) {
     if (!heap)
         return tm_trim();
-    size_t before = tm_read(&heap->committed);
-    tm_heap_purge(heap, true);
-    return before - tm_min(before, tm_read(&heap->committed));
+    size_t before = tm_read(&heap->account.committed);
+    tm_heap_purge(heap, false);
+    return before - tm_min(before, tm_read(&heap->account.committed));
 }
 
 struct tm_heap *tm_separate_next(struct tm_heap *heap) {

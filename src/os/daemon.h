@@ -5,8 +5,10 @@
 
 #include <stdbool.h>
 
-/* As tm_os_spawn(). */
-int tm_daemon_spawn(void *(*body)(void *));
+/* As tm_os_spawn(), but the thread has a name and an ordinary priority, and runs on processors, a
+ * list such as 2,4-7. With "" or a bad list, which gets a line on stderr, it runs where the process
+ * could at its start, or anywhere if that was one processor. */
+int tm_daemon_spawn(void *(*body)(void *), const char *processors);
 
 /* A daemon asks this now and then, and ends at the first false. */
 bool tm_daemon_goes_on(void);

@@ -1,12 +1,12 @@
 /* os.c: the heap's system calls. */
 #include "os/os.h"
 
+#include "os/kernel.h"
 #include "os/lsan.h"
 #include "os/text.h"
 #include "pool/block.h"
 
 #include <errno.h>
-#include <limits.h>
 #include <link.h>
 #include <pthread.h>
 #include <sched.h>
@@ -15,12 +15,17 @@
 #include <string.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
-#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23 /* Linux 5.14; older kernels answer EINVAL */
+#endif
+#ifndef MADV_KEEPONFORK
+#define MADV_KEEPONFORK 19 /* Linux 4.14 */
+#endif
+#ifndef MADV_GUARD_REMOVE
+#define MADV_GUARD_REMOVE 103 /* Linux 6.13 */
 #endif
 
 struct tm_os tm_os;
@@ -35,23 +40,21 @@ _Noreturn void tm_pool_fault(const char *what, const void *address) {
     tm_fatal("%s %p", what, address);
 }
 
-/* Count a call, and return the errno to put back after it. */
-static int enter_kernel(void) {
+static long call(long number, const void *start, size_t bytes, size_t third, size_t fourth) {
     TM_SYSTEM_CALL();
     atomic_fetch_add_explicit(&call_count, 1, memory_order_relaxed);
-    return errno;
+    return tm_os_kernel(number, start, bytes, third, fourth);
 }
 
 size_t tm_os_call_count(void) { return atomic_load_explicit(&call_count, memory_order_relaxed); }
 
-/* Through syscall(): libc's wrapper lies in 64 KiB of code that a small program never pages in. */
 static unsigned count_processors(void) {
-    unsigned long allowed[CPU_SETSIZE / (CHAR_BIT * sizeof(long))] = {0};
-    if (syscall(SYS_sched_getaffinity, 0, sizeof allowed, allowed) < 0)
+    if (tm_os_failed(tm_os_kernel(SYS_sched_getaffinity, NULL, sizeof tm_os.allowed,
+                                  (uintptr_t)tm_os.allowed, 0)))
         return CPU_SETSIZE; /* as when the machine has more than the set holds */
     unsigned count = 0;
-    for (size_t i = 0; i < sizeof allowed / sizeof *allowed; i++)
-        for (; allowed[i]; allowed[i] &= allowed[i] - 1)
+    for (size_t i = 0; i < sizeof tm_os.allowed / sizeof *tm_os.allowed; i++)
+        for (unsigned long bits = tm_os.allowed[i]; bits; bits &= bits - 1)
             count++;
     return count;
 }
@@ -72,57 +75,108 @@ void tm_os_start(void) {
     errno = saved;
 }
 
-static bool advise(void *start, size_t bytes, int advice) {
-    int saved = enter_kernel();
-    bool done = madvise(start, bytes, advice) == 0;
-    errno = saved;
-    return done;
+static bool advise(void *start, size_t bytes, size_t advice) {
+    return call(SYS_madvise, start, bytes, advice, 0) == 0;
 }
 
-static char *map_anywhere(size_t bytes) {
-    int saved = enter_kernel();
-    void *start = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    errno = saved;
-    return start == MAP_FAILED ? NULL : start;
+void tm_os_advise(void *start, size_t bytes, enum tm_page_advice advice) {
+    if (advice != TM_PAGES_ANY)
+        advise(start, bytes, advice == TM_PAGES_HUGE ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 }
 
-void *tm_os_map(size_t bytes, size_t alignment, size_t lead, bool huge_pages) {
+static char *map_aligned(size_t bytes, size_t alignment, size_t lead, size_t access) {
     size_t slack = alignment > tm_os.page_size ? alignment - tm_os.page_size : 0;
-    char *raw = bytes <= SIZE_MAX - slack ? map_anywhere(bytes + slack) : NULL;
-    if (!raw)
+    if (bytes > SIZE_MAX - slack)
+        return NULL;
+    long result = call(TM_SYS_MMAP, NULL, bytes + slack, access, MAP_PRIVATE | MAP_ANONYMOUS);
+    if (tm_os_failed(result))
         return NULL;
     /* Linux maps downward, so the highest place touches the last mapping and merges with it.
      * Slack that cannot be unmapped costs addresses only. */
-    char *start = tm_align_down(raw + slack + lead, alignment) - lead;
+    char *raw = (char *)result, *start = tm_align_down(raw + slack + lead, alignment) - lead;
     if (start != raw)
-        tm_os_unmap(raw, (size_t)(start - raw));
+        call(SYS_munmap, raw, (size_t)(start - raw), 0, 0);
     if (start != raw + slack)
-        tm_os_unmap(start + bytes, (size_t)(raw + slack - start));
-    advise(start, bytes, huge_pages ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
-    tm_lsan_add(start, bytes);
+        call(SYS_munmap, start + bytes, (size_t)(raw + slack - start), 0, 0);
     return start;
 }
 
+void *tm_os_map(size_t bytes, size_t alignment, size_t lead, enum tm_page_advice advice) {
+    char *start = map_aligned(bytes, alignment, lead, PROT_READ | PROT_WRITE);
+    if (start) {
+        tm_os_advise(start, bytes, advice);
+        tm_lsan_add(start, bytes);
+    }
+    return start;
+}
+
+void *tm_os_reserve(size_t bytes, enum tm_page_advice advice) {
+    char *start = map_aligned(bytes, TM_HUGE_PAGE, 0, PROT_NONE);
+    if (start)
+        tm_os_advise(start, bytes, advice);
+    return start;
+}
+
+bool tm_os_enable(void *start, size_t bytes) {
+    if (call(SYS_mprotect, start, bytes, PROT_READ | PROT_WRITE, 0))
+        return false;
+    tm_lsan_add(start, bytes);
+    return true;
+}
+
 bool tm_os_unmap(void *start, size_t bytes) {
-    int saved = enter_kernel();
     tm_lsan_remove(start, bytes);
-    bool done = munmap(start, bytes) == 0;
+    bool done = call(SYS_munmap, start, bytes, 0, 0) == 0;
     if (!done)
         tm_lsan_add(start, bytes);
-    errno = saved;
     return done;
 }
 
 void *tm_os_remap(void *start, size_t bytes, size_t new_bytes) {
-    int saved = enter_kernel();
     tm_lsan_remove(start, bytes);
-    void *moved = mremap(start, bytes, new_bytes, MREMAP_MAYMOVE);
-    tm_lsan_add(moved == MAP_FAILED ? start : moved, moved == MAP_FAILED ? bytes : new_bytes);
-    errno = saved;
-    return moved == MAP_FAILED ? NULL : moved;
+    long moved = call(SYS_mremap, start, bytes, new_bytes, MREMAP_MAYMOVE);
+    bool failed = tm_os_failed(moved);
+    tm_lsan_add(failed ? start : (void *)moved, failed ? bytes : new_bytes);
+    return failed ? NULL : (void *)moved;
 }
 
-bool tm_os_purge(void *start, size_t bytes) { return advise(start, bytes, MADV_DONTNEED); }
+/* Older qemu-user answers 0 and does nothing, so the first purge checks its own effect. */
+bool tm_os_purge(void *start, size_t bytes) {
+    static _Atomic enum { UNTRIED, WORKS, IGNORED } state; /* relaxed: all threads find the same */
+    int known = atomic_load_explicit(&state, memory_order_relaxed);
+    if (known != UNTRIED)
+        return known == WORKS && advise(start, bytes, MADV_DONTNEED);
+    *(volatile char *)start = 1;
+    if (!advise(start, bytes, MADV_DONTNEED))
+        return false;
+    known = *(volatile char *)start ? IGNORED : WORKS;
+    atomic_store_explicit(&state, known, memory_order_relaxed);
+    return known == WORKS;
+}
+
+bool tm_os_is_locked(void *page) { return !advise(page, tm_os.page_size, MADV_DONTNEED); }
+
+/* mremap looks at the old range before it looks for room, and refuses one that spans two mappings
+ * with EFAULT. */
+bool tm_os_is_plain(char *start, size_t bytes) {
+    long result = call(SYS_mremap, start, bytes, bytes + tm_os.page_size, 0);
+    if (!tm_os_failed(result))
+        call(SYS_munmap, start + bytes, tm_os.page_size, 0, 0);
+    return !tm_os_failed(result) || result == -ENOMEM || result == -EAGAIN;
+}
+
+void tm_os_remove_guards(void *start, size_t bytes) { advise(start, bytes, MADV_GUARD_REMOVE); }
+
+void tm_os_keep_on_fork(void *start, size_t bytes) {
+    advise(start, bytes, MADV_DOFORK);
+    advise(start, bytes, MADV_KEEPONFORK);
+}
+
+void tm_os_renew(void *start, size_t bytes) {
+    if (tm_os_failed(call(TM_SYS_MMAP, start, bytes, PROT_READ | PROT_WRITE,
+                          MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED)))
+        call(SYS_mprotect, start, bytes, PROT_READ | PROT_WRITE, 0);
+}
 
 void tm_os_populate(void *start, size_t bytes) { advise(start, bytes, MADV_POPULATE_WRITE); }
 
@@ -163,7 +217,7 @@ __attribute__((no_sanitize("thread", "undefined"))) static int
 touch_object(struct dl_phdr_info *object, size_t size, void *unused) {
     (void)size, (void)unused;
     bool ours = object_holds(object, (uintptr_t)touch_object);
-    if (!ours && !object_holds(object, (uintptr_t)madvise))
+    if (!ours && !object_holds(object, (uintptr_t)getauxval))
         return 0;
     for (size_t i = 0; i < object->dlpi_phnum; i++) {
         const ElfW(Phdr) *part = &object->dlpi_phdr[i];
@@ -187,12 +241,7 @@ void tm_os_touch_code(void) {
     tm_os_touch(&call_count, sizeof call_count);
 }
 
-bool tm_os_lock(void *start, size_t bytes) {
-    int saved = enter_kernel();
-    bool done = mlock(start, bytes) == 0;
-    errno = saved;
-    return done;
-}
+bool tm_os_lock(void *start, size_t bytes) { return call(SYS_mlock, start, bytes, 0, 0) == 0; }
 
 uint64_t tm_os_now_ms(void) {
     int saved = errno;
@@ -202,21 +251,26 @@ uint64_t tm_os_now_ms(void) {
     return (uint64_t)now.tv_sec * 1000 + (uint32_t)now.tv_nsec / 1000000;
 }
 
-void tm_os_sleep_ms(size_t ms) {
-    struct timespec pause = {.tv_sec = (time_t)(ms / 1000), .tv_nsec = (long)(ms % 1000) * 1000000};
+void tm_os_sleep_us(uint64_t us) {
+    struct timespec pause = {(time_t)(us / 1000000), (long)(us % 1000000) * 1000};
     clock_nanosleep(CLOCK_MONOTONIC, 0, &pause, NULL);
 }
 
-int tm_os_spawn(void *(*body)(void *), void *argument) {
+int tm_os_start_thread(pthread_t *thread, void *(*body)(void *), void *argument) {
     int saved = errno;
     sigset_t all, before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    pthread_t thread;
-    int error = pthread_create(&thread, NULL, body, argument);
+    int error = pthread_create(thread, NULL, body, argument);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
+    errno = saved;
+    return error;
+}
+
+int tm_os_spawn(void *(*body)(void *), void *argument) {
+    pthread_t thread;
+    int error = tm_os_start_thread(&thread, body, argument);
     if (!error)
         pthread_detach(thread);
-    errno = saved;
     return error;
 }

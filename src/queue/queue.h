@@ -2,7 +2,7 @@
 #ifndef TM_QUEUE_QUEUE_H
 #define TM_QUEUE_QUEUE_H
 
-#include "heap/types.h"
+#include "heap/arena/arena.h"
 #include "tmmalloc/queue.h"
 
 /* A kind of entry that a layer above brings along, with its own list. */

@@ -192,18 +192,18 @@ static TM_NOINLINE void *free_run(void **slots, size_t *steps, void *object, str
 
 /* Do steps from the first dead object on, which has this shape. Returns how many are left over. */
 static size_t run_bare(struct tm_cascade *cascade, const struct tm_rc_shape *shape, size_t steps) {
-    struct tm_bin *bin = &tm_self.cache->bins[shape->bare_class];
+    struct tm_cache *cache = tm_self.cache;
     struct stack stack;
     stack.top = stack.refs;
     void *object = tm_rc_take(&cascade->dead);
     cascade->objects--;
     while (object && steps) {
-        uint32_t count = tm_bin_count(bin);
-        size_t freed = tm_min(steps, bin->capacity - count);
+        size_t freed = tm_min(steps, tm_magazine_space(cache, shape->bare_class));
         if (TM_LIKELY(freed)) {
-            object = free_run(bin->slots + count, &freed, object, &stack, cascade, shape);
-            tm_bin_set_count(bin, count + (uint32_t)freed);
-        } else { /* the heap makes room in the bin */
+            object =
+                free_run(cache->tops[shape->bare_class], &freed, object, &stack, cascade, shape);
+            cache->tops[shape->bare_class] += freed;
+        } else { /* the heap makes room in the magazine */
             void *block;
             freed = 1;
             object = free_run(&block, &freed, object, &stack, cascade, shape);

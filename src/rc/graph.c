@@ -2,7 +2,7 @@
 #include "rc/graph.h"
 
 #include "heap/alloc.h"
-#include "heap/walk.h"
+#include "heap/arena/walk.h"
 
 struct visit {
     tm_rc_visitor *visit;

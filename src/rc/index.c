@@ -5,7 +5,7 @@
 #include "rc/index.h"
 
 #include "heap/alloc.h"
-#include "heap/walk.h"
+#include "heap/arena/walk.h"
 #include "os/text.h"
 
 /* A shape's standing. Above these, it is confirmed, and the value says how lately. Each change is a

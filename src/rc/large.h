@@ -5,7 +5,7 @@
 #ifndef TM_RC_LARGE_H
 #define TM_RC_LARGE_H
 
-#include "heap/counted_walk.h"
+#include "heap/arena/counted_walk.h"
 
 /* False if there is no memory. Any thread may add and remove, and neither waits. */
 bool tm_large_add(const void *block);

@@ -4,7 +4,7 @@ pkginclude_HEADERS += include/tmmalloc/rc.h
 cxxincludedir = $(pkgincludedir)/cxx
 cxxinclude_HEADERS = include/tmmalloc/cxx/errors.h include/tmmalloc/cxx/resources.h \
 	include/tmmalloc/cxx/rc_ptr.h include/tmmalloc/cxx/make_rc.h include/tmmalloc/cxx/defer.h
-core_sources += src/heap/counted_walk.c src/os/resident.c
+core_sources += src/heap/arena/counted_walk.c src/os/resident.c
 core_sources += src/rc/index.c src/rc/shape.c src/rc/check.c src/rc/large.c src/rc/memory.c \
 	src/rc/count.c src/rc/holds.c src/rc/share.c src/rc/turns.c src/rc/cascade.c \
 	src/rc/release.c src/rc/handover.c src/rc/pacing.c src/rc/new.c src/rc/graph.c src/rc/report.c

@@ -53,12 +53,10 @@ void *tm_rc_new(tm_rc_type *type) {
     struct tm_cache *cache = tm_self.cache;
     if (TM_ANNOTATED || TM_UNLIKELY(!shape) || TM_UNLIKELY(!cache) || TM_UNLIKELY(tm_rc_self.owes))
         return new_of_any_shape(type, 0);
-    struct tm_bin *bin = (struct tm_bin *)((char *)cache->bins + shape->bin_offset);
-    uint32_t count = tm_bin_count(bin);
-    if (TM_UNLIKELY(!count))
+    void *block = tm_magazine_peek(cache, shape->bare_class);
+    if (TM_UNLIKELY(!block))
         return new_of_any_shape(type, 0);
-    void *block = bin->slots[count - 1];
-    tm_bin_set_count(bin, count - 1);
+    tm_magazine_drop(cache, shape->bare_class);
     return start_bare(block, shape);
 }
 

@@ -10,7 +10,7 @@
 #ifndef TM_RC_OBJECT_H
 #define TM_RC_OBJECT_H
 
-#include "heap/types.h"
+#include "heap/arena/arena.h"
 #include "tmmalloc/rc.h"
 
 struct tm_rc_header {
@@ -44,9 +44,8 @@ typedef void *__attribute__((may_alias)) tm_rc_ref;
 struct tm_rc_shape {
     const tm_rc_type *_Atomic bound; /* the program's type, until that is retired */
     uint64_t first_word;             /* of a new bare object */
-    /* A bare object has nothing before its header, fits a counted bin, and dies in one step. */
-    unsigned bare_class; /* that bin; 0, which is always empty, for other objects */
-    unsigned bin_offset; /* of that bin among the bins, in bytes */
+    /* A bare object has nothing before its header, fits a counted class, and dies in one step. */
+    unsigned bare_class; /* that class; 0, which is always empty, for other objects */
     unsigned bare_size;  /* of the object, rounded up to fill the block */
     uint8_t ref_offsets[TM_RC_STEP_REFS];
     uintptr_t tag_mask; /* a word with one of these bits is no reference */

@@ -5,7 +5,7 @@
  * ceiling, in proportion to the excess, so the heap settles where they pay what they cost. */
 #include "rc/pacing.h"
 
-#include "heap/counted_walk.h"
+#include "heap/arena/counted_walk.h"
 #include "rc/cascade.h"
 
 enum {

@@ -5,8 +5,8 @@
 #include "rc/release.h"
 
 #include "heap/hooks.h"
+#include "heap/self.h"
 #include "heap/start.h"
-#include "heap/thread.h"
 #include "os/clock.h"
 #include "queue/queue.h"
 #include "rc/count.h"
@@ -158,7 +158,7 @@ size_t tm_rc_backlog(void) { return tm_rc_self.backlog.objects; }
 size_t tm_rc_total_backlog(void) {
     size_t total = tm_queue_total_backlog();
     unsigned arena;
-    for (struct tm_cache *cache = NULL; (cache = tm_thread_next_cache(cache, &arena));)
+    for (struct tm_cache *cache = NULL; (cache = tm_cache_next(cache, &arena));)
         total +=
             (size_t)atomic_load_explicit(&cache->attachments[TM_ATTACH_RC], memory_order_relaxed);
     return total;

@@ -97,14 +97,13 @@ static void lay_out(struct tm_rc_shape *shape) {
     shape->bytes = shape->lead + type->size;
     shape->tag_mask = type->flags & TM_RC_TAGGED ? TM_RC_TAG_MASK : 0;
     shape->has_refs = type->ref_count || type->next_ref || type->flags & TM_RC_REF_ITEMS;
-    shape->bare_class = shape->bin_offset = 0;
+    shape->bare_class = 0;
     if (shape->lead != WORD || shape->bytes > TM_COUNTED_MAX || type->ref_count > TM_RC_STEP_REFS ||
         type->next_ref || type->dispose || (type->flags & TM_RC_DESTRUCTOR && shape->has_refs))
         return;
     for (size_t i = 0; i < type->ref_count; i++)
         shape->ref_offsets[i] = (uint8_t)type->refs[i];
     shape->bare_class = tm_counted_class(shape->bytes);
-    shape->bin_offset = shape->bare_class * sizeof(struct tm_bin);
     shape->bare_size = tm_class_sizes[shape->bare_class] - WORD;
     *(struct tm_rc_header *)&shape->first_word = (struct tm_rc_header){1, shape->index, 0};
 }

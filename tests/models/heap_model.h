@@ -3,7 +3,7 @@
 #ifndef TM_TESTS_HEAP_MODEL_H
 #define TM_TESTS_HEAP_MODEL_H
 
-#include "heap/arena.h"
+#include "heap/arena/arena.h"
 #include "shadow.h"
 #include "tmmalloc.h"
 #include "tmmalloc/inspect.h"

@@ -1,10 +1,10 @@
 /* arena.pml: three threads allocate from one arena and free into it, under its try-lock or by way
  * of its pending list. The first of them may fork at any moment between its calls.
  *
- * Stands for src/heap/arena.h: tm_arena_try tm_arena_unlock
- * Stands for src/heap/arena.c: tm_arena_give leave_pending tm_arena_drain
- * Stands for src/heap/heap.c: tm_heap_serve
- * Stands for src/heap/purge.c: tm_purge_is_due tm_purge_step
+ * Stands for src/heap/arena/arena.h: tm_arena_try tm_arena_unlock
+ * Stands for src/heap/arena/arena.c: tm_arena_give leave_pending tm_arena_drain
+ * Stands for src/heap/arena/heap.c: tm_heap_serve
+ * Stands for src/heap/arena/purge.c: tm_heap_tidy_step
  *
  * BUG_TRY_IS_TWO_STEPS breaks one_inside: the lock is tested, and then set.
  * BUG_DRAINS_AFTER_UNLOCK breaks one_inside: the pending list is drained without the lock.

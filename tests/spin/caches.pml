@@ -1,7 +1,7 @@
 /* caches.pml: threads come and go, and adopt the caches of those that have ended, whether or not
  * their exit handlers ran. A thread that never allocated may fork, and its child starts a thread.
  *
- * Stands for src/heap/thread.c: tm_thread_enrol reuse_or_make try_to_own on_thread_exit leave_home
+ * Stands for src/heap/cache/cache.c: tm_cache_acquire reuse_or_make try_to_own tm_cache_abandon leave_home
  *
  * BUG_UNLOCKS_BEFORE_FLUSH breaks one_user: the next owner meets the last one's flush.
  * BUG_KEEPS_POINTER breaks one_user: a later destructor's free uses a cache that has passed on.

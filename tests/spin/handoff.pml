@@ -1,7 +1,7 @@
 /* handoff.pml: the wait-free list, with a pusher that stops anywhere, and a fork at any moment.
  * src/rc/handover.c is the same list without the count, taken one entry at a time.
  *
- * Stands for src/heap/handoff.c: tm_handoff_push take_from_lane tm_handoff_take
+ * Stands for src/base/handoff.c: tm_handoff_push take_from_lane tm_handoff_take
  * Stands for src/rc/handover.c: tm_rc_release_to take_from_lane take
  *
  * BUG_NO_EXCHANGE breaks links_are_sound: the head is loaded and then stored, so chains merge.

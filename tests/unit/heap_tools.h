@@ -5,11 +5,12 @@
 #include "isolated.h"
 
 #include "../models/churn.h"
-#include "heap/arena.h"
+#include "heap/arena/arena.h"
 #include "heap/self.h"
 #include "pool/annotate.h"
 #include "tmmalloc.h"
 #include "tmmalloc/inspect.h"
+#include "tmmalloc/stats.h"
 
 #include <errno.h>
 #include <semaphore.h>
@@ -21,8 +22,14 @@ static inline void set_option(const char *name, const char *value) {
     assert_int_equal(tm_option_set(name, value), 0);
 }
 
-static inline size_t committed(void) { return tm_read(&tm_process_heap.committed); }
-static inline size_t mapped(void) { return tm_read(&tm_process_heap.mapped); }
+static inline size_t committed(void) { return tm_read(&tm_process_heap.account.committed); }
+static inline size_t mapped(void) { return tm_read(&tm_process_heap.account.mapped); }
+
+static inline tm_stats stats_of(struct tm_heap *heap) {
+    tm_stats stats;
+    tm_get_stats(heap, &stats, sizeof stats);
+    return stats;
+}
 
 /* Pages of a range, which is mapped, that the kernel has in memory. */
 static inline size_t resident_pages(const void *start, size_t bytes) {

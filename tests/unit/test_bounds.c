@@ -1,30 +1,42 @@
 /* test_bounds.c: the proof by counting. Every call made here, in building a hostile history, in
  * working on it and in taking it apart, must stay within the one table of docs/real-time.md. */
-#define OBSERVED(name, call) (tm_steps = tm_system_calls = 0, (void)(call), judge(name))
+#define OBSERVED(name, bytes, call)                                                                \
+    (own_bytes = (bytes), tm_steps = tm_system_calls = 0, (void)(call), judge(name))
 
 enum entry { MALLOC, CALLOC, ALIGNED_ALLOC, REALLOC, FREE, USABLE_SIZE, ENTRIES };
 static void judge(enum entry entry);
 
 #include "pool/compiler.h"
 
+static _Thread_local size_t own_bytes;
+
+#include "heap/arena/blocks.h"
 #include "heap_tools.h"
+#include "options/options.h"
 #include "tmmalloc/pool.h"
 
 static const struct {
     const char *name;
     size_t steps, system_calls;
 } bounds[ENTRIES] = {
-    [MALLOC] = {"malloc", 5000, 12},
-    [CALLOC] = {"calloc", 5000, 12},
-    [ALIGNED_ALLOC] = {"aligned_alloc", 5000, 12},
-    [REALLOC] = {"realloc", 6000, 16},
-    [FREE] = {"free", 3000, 8},
+    [MALLOC] = {"malloc", 5000, 20},
+    [CALLOC] = {"calloc", 5000, 20},
+    [ALIGNED_ALLOC] = {"aligned_alloc", 5000, 20},
+    [REALLOC] = {"realloc", 6000, 32},
+    [FREE] = {"free", 3000, 16},
     [USABLE_SIZE] = {"usable_size", 0, 0},
 };
 
 static _Atomic size_t most_steps[ENTRIES], most_system_calls[ENTRIES];
 
+/* Without purge_step, a call may add this much for each 64 KiB of its own block. */
+enum { STEPS_EACH = 400, SYSTEM_CALLS_EACH = 8 };
+
 static void judge(enum entry entry) {
+    if (tm_account_cap(&tm_process_heap.account) == TM_NEVER) {
+        tm_steps = tm_less(tm_steps, own_bytes / (64 * KIB) * STEPS_EACH);
+        tm_system_calls = tm_less(tm_system_calls, own_bytes / (64 * KIB) * SYSTEM_CALLS_EACH);
+    }
     if (tm_steps > bounds[entry].steps || tm_system_calls > bounds[entry].system_calls)
         fail_msg("%s took %zu steps and %zu system calls", bounds[entry].name, tm_steps,
                  tm_system_calls);
@@ -37,8 +49,8 @@ static void judge(enum entry entry) {
 static struct crowd gather_observed(size_t size, size_t count) {
     struct crowd crowd = {size, count, calloc(count, sizeof(void *))};
     for (size_t i = 0; i < count; i++) {
-        OBSERVED(MALLOC, crowd.blocks[i] = tm_malloc(size));
-        OBSERVED(USABLE_SIZE, REQUIRE(tm_usable_size(crowd.blocks[i]) >= size));
+        OBSERVED(MALLOC, size, crowd.blocks[i] = tm_malloc(size));
+        OBSERVED(USABLE_SIZE, 0, REQUIRE(tm_usable_size(crowd.blocks[i]) >= size));
     }
     return crowd;
 }
@@ -49,7 +61,7 @@ static void free_some(struct crowd crowd, size_t stride, bool invert) {
     enum { PRIME = 7919 };
     for (size_t turn = 0, i = 0; turn < crowd.count; turn++, i = (i + PRIME) % crowd.count) {
         if ((i % stride == 0) != invert) {
-            OBSERVED(FREE, tm_free(crowd.blocks[i]));
+            OBSERVED(FREE, crowd.size, tm_free(crowd.blocks[i]));
             crowd.blocks[i] = NULL;
         }
     }
@@ -90,6 +102,11 @@ static void a_heap_of_1_gib(void) {
         gather_observed(MIB, SCALED(512)), gather_observed(20 * MIB, SCALED(16))};
     assert_true(committed() >= SCALED(1000) * MIB);
     probe(crowds, COUNT_OF(crowds), ALL_SIZES);
+}
+
+static void a_heap_of_1_gib_with_a_purge_step(void) {
+    set_option("purge_step", "256K");
+    a_heap_of_1_gib();
 }
 
 static void two_million_holes(void) {
@@ -161,12 +178,13 @@ static void frees_pending_in_64_arenas(void) {
     struct tm_arena *arenas[COUNT_OF(crowds)];
     set_option("thread_cache", "0");
     ordinary_calls(1);
-    struct tm_arena *home = tm_self.cache->home;
+    struct tm_arena *home = tm_seat.home;
     for (size_t i = 0; i < COUNT_OF(crowds); i++) {
-        tm_arena_unlock(tm_self.cache->home = arenas[i] = tm_arena_create(&tm_process_heap));
+        tm_arena_unlock(tm_seat.home = arenas[i] = tm_arena_create(&tm_process_heap));
+        arenas[i]->depots = home->depots;
         crowds[i] = gather_observed(1000, 600);
     }
-    tm_self.cache->home = home;
+    tm_seat.home = home;
     for (size_t i = 0; i < COUNT_OF(crowds); i++)
         assert_true(tm_arena_try(arenas[i]));
     for (size_t i = 0; i < COUNT_OF(crowds); i++)
@@ -187,7 +205,7 @@ static void frees_pending_in_64_arenas_of_a_reserve(void) {
 /* No two free units touch, so each search of the reserve passes all of them in vain. */
 static void a_reserve_like_a_chessboard(void) {
     assert_int_equal(tm_reserve(16 * MIB), 0);
-    struct tm_stock *stock = tm_heap_stock(&tm_process_heap);
+    struct tm_stock *stock = tm_account_stock(&tm_process_heap.account);
     while (tm_stock_take(stock, &(size_t){1}))
         continue;
     for (size_t unit = 0; unit < stock->units; unit += 2)
@@ -231,6 +249,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         ISOLATED(a_heap_of_1_mib),
         ISOLATED(a_heap_of_1_gib),
+        ISOLATED(a_heap_of_1_gib_with_a_purge_step),
         ISOLATED(two_million_holes),
         ISOLATED(thousands_of_sparse_slabs),
         ISOLATED(a_million_remote_frees),

@@ -305,7 +305,7 @@ static bool retire_without_memory(void *unused) {
     (void)unused;
     void *block = tm_malloc(1);
     tm_option_set("limit", "1M");
-    while (tm_malloc(3 * sizeof(void *)))
+    while (tm_malloc(4 * sizeof(void *)))
         continue;
     errno = 0;
     bool refused = !tm_epoch_retire(block) && errno == ENOMEM && !epoch_stats().backlog;

@@ -4,6 +4,7 @@
 #include "heap_tools.h"
 
 #include "../models/heap_model.h"
+#include "os/kernel.h"
 #include "tmmalloc/object_pool.h"
 #include "tmmalloc/rc.h"
 #include "tmmalloc/region.h"
@@ -23,41 +24,32 @@ static bool fails(enum call call) {
     if (number < kernel->first_failure || number > kernel->last_failure)
         return false;
     kernel->failed[call]++;
-    errno = call == MADVISE ? EAGAIN : ENOMEM;
     return true;
 }
 
 /* The linker sends the library's calls here: see --wrap in core.mk. */
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
-__typeof__(mmap) __real_mmap, __wrap_mmap;
-__typeof__(mremap) __real_mremap, __wrap_mremap;
-__typeof__(munmap) __real_munmap, __wrap_munmap;
-__typeof__(madvise) __real_madvise, __wrap_madvise;
+__typeof__(tm_os_kernel) __real_tm_os_kernel, __wrap_tm_os_kernel;
 
-void *__wrap_mmap(void *hint, size_t bytes, int access, int flags, int fd, off_t offset) {
-    void *start = fails(MMAP) ? MAP_FAILED : __real_mmap(hint, bytes, access, flags, fd, offset);
-    kernel->held += start == MAP_FAILED ? 0 : bytes;
-    return start;
-}
-
-void *__wrap_mremap(void *start, size_t bytes, size_t new_bytes, int flags, ...) {
-    start = fails(MREMAP) ? MAP_FAILED : __real_mremap(start, bytes, new_bytes, flags);
-    kernel->held += start == MAP_FAILED ? 0 : new_bytes - bytes;
-    return start;
-}
-
-int __wrap_munmap(void *start, size_t bytes) {
-    if (fails(MUNMAP)) {
-        kernel->stuck += bytes;
-        return -1;
+long __wrap_tm_os_kernel(long number, const void *start, size_t bytes, size_t third,
+                         size_t fourth) {
+    enum call call = number == TM_SYS_MMAP   ? MMAP
+                     : number == SYS_mremap  ? MREMAP
+                     : number == SYS_munmap  ? MUNMAP
+                     : number == SYS_madvise ? MADVISE
+                                             : CALLS;
+    if (kernel && call != CALLS && fails(call)) {
+        kernel->stuck += call == MUNMAP ? bytes : 0;
+        return call == MADVISE ? -EAGAIN : -ENOMEM;
     }
-    kernel->held -= bytes;
-    REQUIRE(__real_munmap(start, bytes) == 0);
-    return 0;
-}
-
-int __wrap_madvise(void *start, size_t bytes, int advice) {
-    return fails(MADVISE) ? -1 : __real_madvise(start, bytes, advice);
+    long result = __real_tm_os_kernel(number, start, bytes, third, fourth);
+    REQUIRE(call != MUNMAP || result == 0);
+    if (kernel && !tm_os_failed(result))
+        kernel->held += call == MMAP && !start ? bytes
+                        : call == MREMAP       ? third - bytes
+                        : call == MUNMAP       ? -bytes
+                                               : 0;
+    return result;
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 
@@ -85,7 +77,8 @@ static void huge_blocks(void) {
     for (size_t i = 0; i < COUNT_OF(sizes); i++)
         heap_model_resize(&model, shadow, sizes[i]);
     heap_model_free(shadow);
-    heap_model_hold(&model, shadow, tm_malloc(4 * MIB), 4 * MIB, 1); /* takes a dying one over */
+    heap_model_hold(&model, shadow, tm_malloc(4 * MIB), 4 * MIB,
+                    1); /* may take a retained one over */
     heap_model_free(shadow);
     heap_model_hold(&model, shadow, tm_aligned_alloc(MIB, MIB), MIB, MIB);
     heap_model_free(shadow);
@@ -140,7 +133,9 @@ static void a_reserve_that_overflows(void) {
     int saved = capture_begin(), result = tm_reserve(MIB), error = errno;
     const char *message = capture_end(saved);
     REQUIRE(result == 0 || (error == ENOMEM && strstr(message, "cannot map a reserve")));
+    saved = capture_begin();
     dismiss(gather(200 * KIB, 8));
+    capture_end(saved);
 }
 
 static void heaps_regions_and_object_pools(void) {
@@ -174,13 +169,13 @@ static size_t page_map_bytes(void) {
     for (size_t i = 0; i < COUNT_OF(tm_map_root); i++)
         leaves += tm_map_root[i] != NULL;
     for (unsigned i = 0; i < tm_heap_arena_count(&tm_process_heap); i++)
-        leaves += tm_heap_arena(&tm_process_heap, i)->spare_leaf != NULL;
+        leaves += tm_heap_arena(&tm_process_heap, i)->pages.spare_leaf != NULL;
     return leaves * (sizeof(tm_map_slot) << TM_LEAF_BITS);
 }
 
 /* What the heap knows that it has from the kernel. */
 static size_t accounted_bytes(void) {
-    struct tm_stock *reserve = tm_heap_stock(&tm_process_heap);
+    struct tm_stock *reserve = tm_account_stock(&tm_process_heap.account);
     size_t bytes = mapped() + page_map_bytes();
     for (size_t unit = 0; reserve && unit < reserve->units; unit++)
         bytes += reserve->taken[unit / 64] >> unit % 64 & 1 ? 0 : reserve->unit;
@@ -211,7 +206,7 @@ static void run_and_audit(void) {
     assert_in_range(kernel->held - accounted_bytes(), 0, kernel->stuck);
     size_t in_arenas = 0;
     for (unsigned i = 0; i < stats.arenas; i++)
-        in_arenas += tm_read(&tm_heap_arena(&tm_process_heap, i)->committed);
+        in_arenas += tm_read(&tm_heap_arena(&tm_process_heap, i)->pages.committed);
     assert_int_equal(stats.committed_bytes, in_arenas);
     kernel->calls = calls;
 }
@@ -251,8 +246,7 @@ static void fail_each_call(void **state) {
     { .name = #function, .test_func = fail_each_call, .initial_state = (void *)(function) }
 
 int main(void) {
-    kernel = __real_mmap(NULL, sizeof *kernel, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS,
-                         -1, 0);
+    kernel = mmap(NULL, sizeof *kernel, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     const struct CMUnitTest tests[] = {
         FAILING(huge_blocks),
         FAILING(purging_and_zeroing),

@@ -2,8 +2,7 @@
  * A test that needs time to pass waits for the outcome, and so fails only by never ending. */
 #include "heap_tools.h"
 
-#include "heap/source.h"
-#include "tmmalloc/stats.h"
+#include "tmmalloc/heap.h"
 
 #define BURST (SCALED(64) * MIB)
 
@@ -44,9 +43,9 @@ static void pages_between_live_blocks_go_back(void) {
     assert_true(resident_pages(crowd.blocks[4], MIB) >= MIB / tm_os.page_size);
 }
 
-static void nothing_goes_back_before_the_delay(void) {
+static void a_little_is_kept_until_the_delay_is_over(void) {
     static const char *const delays[] = {"1h", "never"};
-    struct crowd crowd = gather(MIB, 8);
+    struct crowd crowd = gather(MIB / 4, 8);
     size_t full = committed();
     for (size_t i = 0; i < COUNT_OF(delays); i++) {
         set_option("purge_delay", delays[i]);
@@ -57,7 +56,7 @@ static void nothing_goes_back_before_the_delay(void) {
         }
         assert_true(committed() >= full);
     }
-    assert_in_range(tm_trim(), 6 * MIB, 8 * MIB);
+    assert_in_range(tm_trim(), 6 * MIB / 4, 2 * MIB);
     assert_int_equal(tm_trim(), 0);
 }
 
@@ -70,18 +69,14 @@ static void a_dead_threads_memory_goes_back(void) {
 
 static sem_t asleep;
 
-static size_t cached(void) {
-    tm_stats stats;
-    tm_get_stats(NULL, &stats, sizeof stats);
-    return stats.cached_bytes;
-}
+static size_t cached(void) { return stats_of(NULL).cached_bytes; }
 
-/* Use every cached size heavily, so that each bin is as large and as full as it gets. Aging is put
- * off meanwhile, and the filling starts again if a long stall has let it in. */
+/* Use every cached size heavily, so that each magazine is as large and as full as it gets. Aging is
+ * put off meanwhile, and the filling starts again if a long stall has let it in. */
 static void fill_cache(size_t least) {
     ordinary_calls(1);
     while (cached() < least) {
-        for (size_t size = 16; size <= TM_MID_MAX; size += size / 12 + 16) {
+        for (size_t size = 16; size <= 64 * KIB; size += size / 12 + 16) {
             for (int round = 0; round < 12; round++) {
                 tm_self.cache->aged_at = tm_os_now_ms();
                 dismiss(gather(size, 64 * KIB / size + 4));
@@ -112,11 +107,15 @@ static void a_sleeping_thread_keeps_only_its_cache(void) {
     size_t out = 0;
     for (unsigned i = 0; i < tm_heap_arena_count(&tm_process_heap); i++)
         out += tm_read(&tm_heap_arena(&tm_process_heap, i)->used);
-    assert_in_range(out, 256 * KIB, MIB + 16 * KIB);
+    assert_true(out >= 256 * KIB);
+    while (cached() > MIB + 16 * KIB) /* the depots age */
+        ordinary_calls(1000);
     call_until_down_to(3 * MIB);
 }
 
 static void a_huge_block_is_unmapped_in_steps(void) {
+    set_option("purge_step", "256K");
+    set_option("purge_delay", "10ms");
     ordinary_calls(100);
     size_t before = committed();
     void *block = tm_malloc(256 * MIB);
@@ -140,7 +139,7 @@ static void huge_blocks_cannot_outrun_their_unmapping(void) {
     for (size_t i = 0; i < COUNT_OF(makers); i++) {
         for (int turn = 0; turn < 6; turn++) {
             tm_free(makers[i]());
-            assert_in_range(committed(), 0, (128 + 64 + 8) * MIB);
+            assert_in_range(committed(), 0, (128 + 40) * MIB);
         }
     }
 }
@@ -181,7 +180,7 @@ static void the_limit_holds_and_can_be_used_up(void) {
             assert_in_range(process_bytes("RssAnon") - before, 14 * MIB, 21 * MIB);
         dismiss(crowd); /* the next size must get this memory, caches and all */
     }
-    assert_in_range(tm_read(&tm_process_heap.peak_committed), 15 * MIB, 16 * MIB);
+    assert_in_range(tm_read(&tm_process_heap.account.peak_committed), 15 * MIB, 16 * MIB);
     assert_true(tm_verify(NULL));
 }
 
@@ -194,7 +193,7 @@ static void the_limit_covers_huge_blocks(void) {
     assert_non_null(block = tm_realloc(block, 96 * MIB));
     assert_int_equal(block[0], 'x');
     tm_free(block);
-    assert_int_equal(gather(MIB, 8).count, 8); /* while it is still being unmapped */
+    assert_int_equal(gather(MIB, 8).count, 8);
     set_option("limit", "none");
     assert_non_null(tm_malloc(200 * MIB));
 }
@@ -217,13 +216,13 @@ static void a_refusal_makes_other_threads_give_up_their_caches(void) {
     tm_self.cache->aging = 0;
     tm_self.cache->aged_at = tm_os_now_ms();
     join_thread(start_thread(ask_for_the_limit, NULL));
-    ordinary_calls(10000);
+    ordinary_calls(20000);
     assert_in_range(cached(), 0, 128 * KIB);
 }
 
 static void *ask_for_too_much(void *stop) {
     while (!atomic_load((atomic_bool *)stop))
-        assert_false(tm_source_charge(&tm_process_heap, 1024 * MIB));
+        assert_false(tm_account_charge(&tm_process_heap.account, 1024 * MIB));
     return NULL;
 }
 
@@ -232,18 +231,30 @@ static void a_refused_request_costs_other_threads_nothing(void) {
     atomic_bool stop = false;
     pthread_t greedy = start_thread(ask_for_too_much, &stop);
     for (size_t turn = 0; turn < SCALED(2000000); turn++) {
-        assert_true(tm_source_charge(&tm_process_heap, MIB));
-        tm_source_refund(&tm_process_heap, MIB);
+        assert_true(tm_account_charge(&tm_process_heap.account, MIB));
+        tm_account_refund(&tm_process_heap.account, MIB);
     }
     stop = true;
     join_thread(greedy);
+}
+
+static void a_charge_that_the_parent_refuses_is_taken_back(void) {
+    tm_heap *heap = tm_heap_create();
+    set_option("limit", "16M");
+    assert_null(tm_heap_alloc(heap, 20 * MIB));
+    assert_in_range(stats_of(heap).committed_bytes, 0, MIB);
+}
+
+static void trimming_no_heap_trims_the_process(void) {
+    tm_free(tm_malloc(MIB));
+    assert_true(tm_heap_trim(NULL) > MIB / 2);
 }
 
 int main(void) {
     const struct CMUnitTest tests[] = {
         ISOLATED(ordinary_calls_give_a_burst_back),
         ISOLATED(pages_between_live_blocks_go_back),
-        ISOLATED(nothing_goes_back_before_the_delay),
+        ISOLATED(a_little_is_kept_until_the_delay_is_over),
         ISOLATED(a_dead_threads_memory_goes_back),
         ISOLATED(a_sleeping_thread_keeps_only_its_cache),
         ISOLATED(a_huge_block_is_unmapped_in_steps),
@@ -255,6 +266,8 @@ int main(void) {
         ISOLATED(caches_are_given_up_at_the_limit),
         ISOLATED(a_refusal_makes_other_threads_give_up_their_caches),
         ISOLATED(a_refused_request_costs_other_threads_nothing),
+        ISOLATED(a_charge_that_the_parent_refuses_is_taken_back),
+        ISOLATED(trimming_no_heap_trims_the_process),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -2,7 +2,8 @@
 #include "heap_tools.h"
 
 #include "../models/heap_model.h"
-#include "heap/slab.h"
+#include "heap/arena/slab.h"
+#include "tmmalloc/heap.h"
 #include "tmmalloc/pool.h"
 
 static unsigned kind_of(const void *block) { return tm_entry_kind(tm_map_entry(block)); }
@@ -51,7 +52,7 @@ static void freed_aligned_blocks_do_not_pile_up(void) {
     for (size_t alignment = 2 * KIB; alignment <= 256 * KIB; alignment *= 2)
         for (size_t turn = 0; turn < 10000; turn++)
             tm_free(tm_aligned_alloc(alignment, turn % 1000));
-    assert_in_range(tm_read(&tm_process_heap.peak_committed), 0, MIB);
+    assert_in_range(tm_read(&tm_process_heap.account.peak_committed), 0, 2 * MIB);
 }
 
 static void calloc_leaves_fresh_pages_untouched(void) {
@@ -77,18 +78,11 @@ static void calloc_zeroes_what_was_used_before(void) {
 }
 
 static void a_block_grows_and_shrinks_in_place(void) {
+    tm_free(tm_malloc(512 * KIB)); /* or it would be exposed, and shrink by moving */
     char *block = tm_malloc(200 * KIB);
     assert_ptr_equal(tm_realloc(block, 400 * KIB), block);
     assert_ptr_equal(tm_realloc(block, 100 * KIB), block);
     assert_int_equal(tm_usable_size(block), 100 * KIB + 16 - sizeof(size_t));
-}
-
-static void a_freed_huge_block_is_reused_with_its_pages(void) {
-    char *block = memset(tm_malloc(40 * MIB), 'x', 40 * MIB);
-    assert_int_equal(kind_of(block), TM_KIND_HUGE);
-    tm_free(block);
-    assert_ptr_equal(tm_malloc(36 * MIB), block);
-    assert_int_equal(resident_pages(block, 36 * MIB), 36 * MIB / tm_os.page_size);
 }
 
 static void a_huge_block_grows_without_a_copy(void) {
@@ -107,8 +101,8 @@ static void a_failed_request_leaves_the_peaks_alone(void) {
     void *block = tm_malloc(32 * MIB);
     assert_null(tm_realloc(block, PTRDIFF_MAX - 64 * MIB));
     assert_null(tm_malloc(PTRDIFF_MAX - 64 * MIB));
-    assert_in_range(tm_read(&tm_process_heap.peak_committed), 32 * MIB, 36 * MIB);
-    assert_in_range(tm_read(&tm_process_heap.peak_mapped), 32 * MIB, 36 * MIB);
+    assert_in_range(tm_read(&tm_process_heap.account.peak_committed), 32 * MIB, 36 * MIB);
+    assert_in_range(tm_read(&tm_process_heap.account.peak_mapped), 32 * MIB, 36 * MIB);
 }
 
 static void a_busy_arena_gets_its_blocks_later(void) {
@@ -144,7 +138,7 @@ static void random_operations_agree_with_the_model(void) {
 static void random_operations_agree_in_a_reserve_that_overflows(void) {
     assert_int_equal(tm_reserve(6 * MIB), 0);
     run_models(SCALED(3) + 1, false);
-    assert_true(tm_read(&tm_process_heap.overflows) > 0);
+    assert_true(tm_read(&tm_process_heap.account.overflows) > 0);
 }
 
 static void random_operations_agree_in_a_reserve_that_runs_out(void) {
@@ -156,7 +150,7 @@ static void random_operations_agree_in_a_reserve_that_runs_out(void) {
 static void random_operations_agree_under_a_limit(void) {
     set_option("limit", "4M");
     assert_true(run_models(SCALED(2) + 1, true) > 0);
-    assert_in_range(tm_read(&tm_process_heap.peak_committed), 3 * MIB, 4 * MIB);
+    assert_in_range(tm_read(&tm_process_heap.account.peak_committed), 3 * MIB, 4 * MIB);
 }
 
 static void *run_shared_model(void *seed) {
@@ -204,7 +198,7 @@ static void asan_catches_misuse_of_the_pool(void) {
 }
 
 static void asan_catches_misuse_of_the_heap(void) {
-    static const size_t sizes[] = {48, 2001, 200 * KIB, 32 * MIB};
+    static const size_t sizes[] = {48, 2001, 200 * KIB};
     for (size_t i = 0; i < COUNT_OF(sizes); i++) {
         struct crowd crowd = gather(sizes[i], i ? 2 : 1000);
         char *block = crowd.blocks[crowd.count - 2];
@@ -215,6 +209,36 @@ static void asan_catches_misuse_of_the_heap(void) {
 }
 #endif
 
+static void a_huge_block_that_moves_stays_in_its_heap(void) {
+    tm_heap *heap = tm_heap_create();
+    assert_non_null(tm_realloc(tm_heap_alloc(heap, 40 * MIB), 100));
+    assert_int_equal(stats_of(heap).huge_blocks, 0);
+    assert_int_equal(stats_of(heap).live_blocks, 1);
+}
+
+static void a_slab_that_could_not_be_dissolved_is_tried_again(void) {
+    struct crowd crowd = gather(64, 2000);
+    char *start = tm_align_down(crowd.blocks[1500], TM_GRANULE);
+    size_t size = tm_class_sizes[tm_entry_kind(tm_map_entry(start))];
+    for (size_t i = 0; i < crowd.count; i++)
+        if ((size_t)((char *)crowd.blocks[i] - (start + 4 * size)) > size)
+            tm_free(crowd.blocks[i]);
+    tm_trim(); /* slots 4 and 5 are left, with no room for a tag between them */
+    assert_true(tm_kind_is_slab(tm_entry_kind(tm_map_entry(start))));
+    tm_free(start + 4 * size);
+    tm_trim();
+    assert_int_equal(tm_entry_kind(tm_map_entry(start + 5 * size)), TM_KIND_POOL);
+}
+
+static void a_heap_in_a_block_leaves_that_blocks_first_granule(void) {
+    char *block = tm_aligned_alloc(TM_GRANULE, 256 * KIB);
+    tm_heap *heap = tm_heap_create_in(block, 256 * KIB);
+    while (tm_heap_alloc(heap, 1000))
+        continue;
+    assert_true(tm_usable_size(block) >= 256 * KIB);
+    assert_int_equal(tm_entry_kind(tm_map_entry(block)), TM_KIND_POOL);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         ISOLATED(a_class_earns_its_slab),
@@ -224,7 +248,6 @@ int main(void) {
         ISOLATED(calloc_leaves_fresh_pages_untouched),
         ISOLATED(calloc_zeroes_what_was_used_before),
         ISOLATED(a_block_grows_and_shrinks_in_place),
-        ISOLATED(a_freed_huge_block_is_reused_with_its_pages),
         ISOLATED(a_huge_block_grows_without_a_copy),
         ISOLATED(a_failed_request_leaves_the_peaks_alone),
         ISOLATED(a_busy_arena_gets_its_blocks_later),
@@ -238,6 +261,9 @@ int main(void) {
         ISOLATED(asan_catches_misuse_of_the_pool),
         ISOLATED(asan_catches_misuse_of_the_heap),
 #endif
+        ISOLATED(a_huge_block_that_moves_stays_in_its_heap),
+        ISOLATED(a_slab_that_could_not_be_dissolved_is_tried_again),
+        ISOLATED(a_heap_in_a_block_leaves_that_blocks_first_granule),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

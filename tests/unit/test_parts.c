@@ -2,7 +2,8 @@
  */
 #include "isolated.h"
 
-#include "heap/slab.h"
+#include "heap/arena/slab.h"
+#include "heap/fast.h"
 
 #include <sched.h>
 
@@ -23,30 +24,37 @@ static void a_size_gets_the_smallest_class_that_holds_it(void **state) {
 
 static void a_class_keeps_the_alignment_of_its_sizes(void **state) {
     (void)state;
-    for (size_t alignment = 16; alignment <= TM_SMALL_MAX; alignment *= 2)
-        for (size_t size = alignment; size <= TM_SMALL_MAX; size += alignment)
-            assert_int_equal(tm_class_sizes[tm_small_class(size)] % alignment, 0);
+    for (size_t alignment = 16; alignment <= TM_MID_MAX; alignment *= 2)
+        for (size_t size = alignment; size <= TM_MID_MAX; size += alignment)
+            assert_int_equal(tm_class_sizes[tm_class_of(size)] % alignment, 0);
 }
 
-static void a_bin_takes_only_pool_blocks_that_fit_its_class(void **state) {
+static void a_magazine_takes_only_pool_blocks_that_fit_its_class(void **state) {
     (void)state;
-    for (size_t size = 0; size < 2 * TM_MID_MAX; size += 16) {
-        unsigned size_class = tm_class_of_block(size);
-        if (size_class)
+    size_t fitting = 0;
+    for (size_t size = TM_SMALL_MAX + 48; size <= TM_MID_MAX + 32; size += 16) {
+        unsigned size_class = tm_mid_class_near(size);
+        assert_true(tm_is_mid(size_class));
+        if (tm_block_is_of_class(size, size_class) && ++fitting)
             assert_in_range(size - tm_class_sizes[size_class], 16, 32);
     }
-    for (unsigned size_class = TM_FIRST_SMALL; size_class < TM_FIRST_COUNTED; size_class++)
-        assert_int_equal(tm_class_of_block(tm_block_size_for(tm_class_sizes[size_class])),
-                         size_class);
+    assert_int_equal(fitting, 2 * (TM_FIRST_COUNTED - TM_FIRST_MID));
 }
 
-static void a_reciprocal_divides_every_offset_in_a_slab(void **state) {
+static void reciprocals_divide_every_offset_in_a_slab(void **state) {
     (void)state;
-    for (uint32_t size = 16; size <= TM_SMALL_MAX; size += 8) {
-        for (uintptr_t offset = 0; offset < TM_GRANULE; offset++) {
-            uint32_t reciprocal = tm_reciprocal(size);
+    static struct tm_cache cache;
+    tm_cache_divert(&cache, false);
+    for (unsigned c = TM_FIRST_SMALL; c < TM_CLASSES;
+         c = c + 1 == TM_SLAB_KINDS ? TM_FIRST_COUNTED : c + 1) {
+        uint32_t size = tm_class_sizes[c], reciprocal = tm_reciprocal(size);
+        assert_true(tm_slab_bytes(c) >= (size_t)16 * size);
+        for (uintptr_t offset = 0; offset < tm_slab_bytes(c);
+             offset += 1 + (offset > TM_GRANULE) * 7) {
             assert_int_equal((uint64_t)offset * reciprocal >> 32, offset / size);
-            assert_int_equal(tm_slot_is_aligned((void *)offset, reciprocal), offset % size == 0);
+            if (c < TM_SLAB_KINDS)
+                assert_int_equal(tm_fast_is_slot(&cache, c, (void *)(offset + 7 * TM_MIB)),
+                                 offset % size == 0);
         }
     }
 }
@@ -170,7 +178,7 @@ static void racing_pushes_each_arrive_once(void) {
 static struct tm_stock stock;
 
 static void make_stock(size_t skew, size_t bytes) {
-    char *memory = tm_os_map(bytes + TM_MIB, TM_MIB, 0, false);
+    char *memory = tm_os_map(bytes + TM_MIB, TM_MIB, 0, TM_PAGES_SMALL);
     assert_true(tm_stock_init(&stock, memory + skew, bytes));
 }
 
@@ -250,8 +258,8 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_size_gets_the_smallest_class_that_holds_it),
         cmocka_unit_test(a_class_keeps_the_alignment_of_its_sizes),
-        cmocka_unit_test(a_bin_takes_only_pool_blocks_that_fit_its_class),
-        cmocka_unit_test(a_reciprocal_divides_every_offset_in_a_slab),
+        cmocka_unit_test(a_magazine_takes_only_pool_blocks_that_fit_its_class),
+        cmocka_unit_test(reciprocals_divide_every_offset_in_a_slab),
         ISOLATED(a_chain_is_pushed_whole_and_taken_in_parts),
         ISOLATED(a_stopped_pusher_holds_back_only_earlier_entries),
         ISOLATED(nothing_is_lost_when_every_lane_is_blocked),

@@ -1,5 +1,5 @@
 /* test_rc_threads.c: shared counts, weak upgrades, queues, thread exit and fork. */
-#include "heap/handoff.h"
+#include "base/handoff.h"
 #include "rc/object.h"
 #include "rc_nodes.h"
 #include "tmmalloc.h"

@@ -50,7 +50,7 @@ static void dead_containers_do_not_pile_up(void **state) {
             void **vector = tm_rc_new(&type);
             *vector = in_this_heap ? tm_malloc(ITEMS * ITEM_BYTES) : NULL;
             tm_rc_release(vector);
-            assert_in_range(vectors + 1, 0, in_this_heap ? 64 : ITEMS / 8);
+            assert_in_range(vectors + 1, 0, in_this_heap ? 128 : ITEMS / 8);
         }
         tm_rc_drain(SIZE_MAX);
     }

@@ -61,7 +61,7 @@ static void an_emptied_reserve_serves_one_block_of_nearly_its_size(void) {
 /* The worst history: every arena is full, and no two free units of the reserve touch. */
 static void two_free_units_always_serve_seven_eighths_of_one(size_t bytes) {
     reserve_strictly(bytes);
-    struct tm_stock *stock = tm_heap_stock(&tm_process_heap);
+    struct tm_stock *stock = tm_account_stock(&tm_process_heap.account);
     assert_int_equal(stock->unit, tm_round_up(bytes / 1024, 16 * KIB));
     char *units[TM_STOCK_UNITS];
     size_t count = 0, size = stock->unit / 8 * 7 - TM_REDZONE;
@@ -179,9 +179,9 @@ static void a_refused_reserve_names_the_cause(void) {
 static void a_reserve_of_none_is_no_reserve(void) {
     set_option("reserve", "none");
     set_option("reserve", "0");
-    assert_null(tm_heap_stock(&tm_process_heap));
+    assert_null(tm_account_stock(&tm_process_heap.account));
     set_option("reserve", "2M");
-    assert_int_equal(tm_stock_bytes(tm_heap_stock(&tm_process_heap)), 2 * MIB);
+    assert_int_equal(tm_stock_bytes(tm_account_stock(&tm_process_heap.account)), 2 * MIB);
 }
 
 static long faults_on_writing(void *variable, size_t bytes) {
@@ -225,7 +225,7 @@ static void a_reserve_can_be_locked(void) {
 static void a_reserve_that_cannot_be_locked_names_the_limit_and_serves(void) {
     limit_locking(64 * KIB);
     assert_refused(4 * MIB, EPERM, "ulimit -l");
-    assert_true(tm_stock_holds(tm_heap_stock(&tm_process_heap), tm_malloc(2 * MIB)));
+    assert_true(tm_stock_holds(tm_account_stock(&tm_process_heap.account), tm_malloc(2 * MIB)));
 }
 
 int main(void) {

@@ -2,8 +2,8 @@
 #include "unit.h"
 
 #include "heap/alloc.h"
-#include "heap/blocks.h"
-#include "heap/slab.h"
+#include "heap/arena/arena.h"
+#include "heap/arena/slab.h"
 #include "pool/annotate.h"
 #include "tmmalloc.h"
 #include "tmmalloc/inspect.h"
@@ -156,12 +156,12 @@ __attribute__((no_sanitize("address"))) static void each_kind_of_damage_is_named
     assert_true(tm_kind_is_slab(tm_entry_kind(tm_map_entry(slot))));
     assert_flip_is_seen(large - 2, "boundary tag");
     assert_flip_is_seen(blocks[1] - 1, "huge block");
-    assert_flip_is_seen(&tm_slab_of(slot)->slot_size, "slab's header");
-    assert_flip_is_seen(tm_slab_word(tm_slab_of(slot), 0), "slab's bitmap");
-    assert_flip_is_seen(&segment->pages[0].clean, "page bitmaps");
-    assert_flip_is_seen(&segment->arena->used, "counters");
-    assert_flip_is_seen(&segment->arena->tlsf.free_bytes, "free list");
-    assert_flip_is_seen(&segment->arena->sparse_slabs, "lists of slabs");
+    assert_flip_is_seen(&tm_slab_of(slot, TM_KIND_SLAB)->slot_size, "slab's header");
+    assert_flip_is_seen(tm_slab_word(tm_slab_of(slot, TM_KIND_SLAB), 0), "slab's bitmap");
+    assert_flip_is_seen(&segment->words[0].clean, "page bitmaps");
+    assert_flip_is_seen(&tm_segment_arena(segment)->used, "counters");
+    assert_flip_is_seen(&tm_segment_arena(segment)->tlsf.free_bytes, "free list");
+    assert_flip_is_seen(&tm_segment_arena(segment)->sparse_bytes, "lists of slabs");
     tm_free(slot);
     blocks[3998] = NULL;
     assert_flip_is_seen(slot, "a free block has been written to");
@@ -171,16 +171,16 @@ __attribute__((no_sanitize("address"))) static void each_kind_of_damage_is_named
 __attribute__((no_sanitize("address"))) static void damaged_links_cause_no_crash(void **state) {
     (void)state;
     struct tm_segment *segment = tm_segment_of(blocks[3950]);
-    struct tm_arena *arena = segment->arena;
+    struct tm_arena *arena = tm_segment_arena(segment);
     void *words[] = {&segment->link.next,
                      &segment->link.previous,
-                     &segment->arena,
+                     &segment->pages,
                      &segment->bytes,
                      &segment->run.first,
                      &segment->run.sentinel,
-                     &arena->segments,
-                     &arena->huge,
-                     &arena->dying,
+                     &arena->pages.segments,
+                     &arena->pages.huge,
+                     &arena->pages.retained,
                      &arena->tlsf.rows,
                      &arena->partial[TM_FIRST_SMALL]};
     for (size_t i = 0; i < COUNT_OF(words); i++)

@@ -1,4 +1,4 @@
-/* list.pml: the list of src/heap/handoff.c, a statement for each access to shared memory.
+/* list.pml: the list of src/base/handoff.c, a statement for each access to shared memory.
  * The model defines ENTRIES, which count from 1, and LANES. The bugs are listed in handoff.pml. */
 #define UNWRITTEN (100 + generation)
 #define GARBAGE 99

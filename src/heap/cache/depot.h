@@ -1,0 +1,58 @@
+/* depot.h: a depot holds the blocks of one class that threads pass to each other, or to their own
+ * later selves, in batches. Each home arena has one for each class, behind a try-lock of its own.
+ *
+ * It learns as the account does. Blocks that it had no room for go down, and count as spilled. A
+ * miss while there are spilled blocks shows that they were needed again, and makes room for them.
+ */
+#ifndef TM_CACHE_DEPOT_H
+#define TM_CACHE_DEPOT_H
+
+#include "heap/cache/cache.h"
+
+struct tm_depot {
+    _Alignas(TM_CACHE_LINE) tm_lock lock;
+    uint32_t room, capacity;
+    uint32_t low; /* the least count of this interval: so many were not needed */
+    void **slots;
+    tm_counter count;
+    /* Estimates, which any thread changes without the lock. */
+    tm_counter spilled, reuses;
+    /* An empty magazine, for a thread that only frees. Exchanged with acquire and release, so that
+     * its last user is done with it. */
+    void **_Atomic spare;
+};
+
+struct tm_depots {
+    struct tm_depot of[TM_CLASSES];
+    tm_counter aged_at, aging; /* as in a cache; a race only repeats or skips a step */
+};
+
+/* An arena's depot for a class, or if that arena is nobody's home, the calling thread's own. */
+TM_INLINE struct tm_depot *tm_depot_of(struct tm_arena *arena, unsigned size_class) {
+    struct tm_depots *depots = atomic_load_explicit(&arena->depots, memory_order_acquire);
+    if (TM_UNLIKELY(!depots))
+        depots = atomic_load_explicit(&tm_seat.home->depots, memory_order_acquire);
+    return &depots->of[size_class];
+}
+
+/* Take up to most blocks, and return how many. */
+size_t tm_depot_take(struct tm_depot *depot, void **blocks, size_t most);
+
+/* Store the last of count blocks, as many as fit, and return how many. */
+size_t tm_depot_store(struct tm_depot *depot, unsigned size_class, void **blocks, size_t count);
+
+/* So many spilled blocks were needed again: make room for them, if the budget allows. */
+void tm_depot_grow(struct tm_depot *depot, unsigned size_class, size_t count);
+
+/* Only the NULL: what a magazine without slots points after. */
+extern TM_HIDDEN void *tm_no_slots[1];
+
+/* An array of pointers with a NULL before it, or NULL; and freeing one. */
+void **tm_slots_alloc(size_t count);
+void tm_slots_free(void **slots);
+
+/* Count a change against a budget that all threads share. Growth is refused beyond the budget,
+ * which is floor and a share of the pages in use. */
+bool tm_budget_change(tm_counter *spent, size_t floor, ptrdiff_t bytes);
+
+#endif

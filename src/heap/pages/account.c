@@ -1,0 +1,126 @@
+/* account.c: the limit, the allowance of idle pages, and learning from refaults. */
+#include "heap/pages/account.h"
+
+#include "heap/policy.h"
+#include "options/options.h"
+
+/* The read-modify-write is what enforces the limit. */
+static bool charge_one(struct tm_account *account, size_t bytes) {
+    /* Look first: while a refused charge is in the count, other threads' requests fail too. */
+    size_t limit = tm_read(&account->limit);
+    if (bytes > tm_less(limit, tm_read(&account->committed)))
+        return false;
+    if (tm_add_shared(&account->committed, bytes) <= limit)
+        return true;
+    tm_add_shared(&account->committed, -bytes);
+    return false;
+}
+
+bool tm_account_charge(struct tm_account *account, size_t bytes) {
+    if (!charge_one(account, bytes))
+        return false;
+    if (!account->parent || charge_one(account->parent, bytes))
+        return true;
+    tm_add_shared(&account->committed, -bytes);
+    return false;
+}
+
+void tm_account_refund(struct tm_account *account, size_t bytes) {
+    for (; account; account = account->parent) /* at most two turns, here and below */
+        tm_add_shared(&account->committed, -bytes);
+}
+
+size_t tm_account_room(const struct tm_account *account) {
+    size_t room = SIZE_MAX;
+    for (; account; account = account->parent)
+        room = tm_min(room, tm_less(tm_read(&account->limit), tm_read(&account->committed)));
+    return room;
+}
+
+void tm_account_add_mapped(struct tm_account *account, size_t change) {
+    for (; account; account = account->parent)
+        tm_raise(&account->peak_mapped, tm_add_shared(&account->mapped, change));
+}
+
+/* The second bound is the rule that a heap does not grow while it holds idle pages. */
+size_t tm_account_allowance(const struct tm_account *account) {
+    size_t used = tm_account_used(account), learnt = tm_read(&account->learnt);
+    size_t peak = tm_max(tm_read(&account->peak_used), used);
+    size_t overshoot = tm_min(learnt, peak / TM_OVERSHOOT_SHARE + TM_OVERSHOOT_FLOOR);
+    return TM_IDLE_FLOOR + tm_min(used / TM_IDLE_SHARE + learnt, peak - used + overshoot);
+}
+
+static void review(struct tm_account *account) {
+    size_t used = tm_account_used(account), idle = tm_read(&account->idle);
+    tm_raise(&account->peak_used, used);
+    tm_raise(&account->interval_used, used);
+    tm_raise(&account->interval_idle, idle);
+    bool over = idle > tm_account_allowance(account) && tm_option(purge_delay) != TM_NEVER;
+    if (over != tm_read(&account->over))
+        tm_write(&account->over, over);
+}
+
+void tm_account_add_idle(struct tm_account *account, size_t change) {
+    tm_add_shared(&account->idle, change);
+    review(account);
+}
+
+/* Growth up to the last peak is a refault. Growth beyond it shows that no loop is running. */
+void tm_account_grew(struct tm_account *account, size_t bytes) {
+    for (struct tm_account *each = account; each; each = each->parent)
+        tm_raise(&each->peak_committed, tm_read(&each->committed));
+    size_t beyond = tm_min(bytes, tm_less(tm_account_used(account), tm_read(&account->peak_used)));
+    size_t given_back = tm_read(&account->given_back);
+    size_t refault = tm_min(bytes - beyond, given_back);
+    tm_write(&account->given_back, given_back - refault);
+    size_t learnt = tm_less(tm_read(&account->learnt), beyond) + refault;
+    tm_write(&account->learnt, tm_min(learnt, tm_read(&account->peak_committed)));
+    review(account);
+}
+
+void tm_account_gave_back(struct tm_account *account, size_t bytes) {
+    tm_add(&account->given_back, bytes);
+    tm_write(&account->given_back_at, tm_read(&account->now_ms));
+}
+
+/* A move against the trend halves it, so that churn never adds up. */
+void tm_account_note_large(struct tm_account *account, size_t bytes, int direction) {
+    ptrdiff_t along = (ptrdiff_t)tm_read(&account->trend) * direction;
+    along = (along < 0 ? along / 2 : along) + (ptrdiff_t)tm_min(bytes, TM_SURGE_BYTES);
+    along = along > (ptrdiff_t)(2 * TM_SURGE_BYTES) ? (ptrdiff_t)(2 * TM_SURGE_BYTES) : along;
+    tm_write(&account->trend, (size_t)(along * direction));
+}
+
+size_t tm_account_cap(struct tm_account *account) {
+    bool implied = tm_option(background) || tm_account_stock(account);
+    return tm_option(purge_step) == TM_NEVER && implied ? TM_PURGE_STEP : tm_option(purge_step);
+}
+
+size_t tm_account_budget(struct tm_account *account, size_t size) {
+    size_t trend = tm_read(&account->trend), budget = TM_PURGE_STEP;
+    if (size >= TM_LARGE_MIN && tm_max(tm_min(trend, -trend), size) >= TM_SURGE_BYTES)
+        budget += TM_SURGE_FACTOR * tm_min(size, SIZE_MAX / 8);
+    return tm_min(budget, tm_account_cap(account));
+}
+
+void tm_account_tick(struct tm_account *account, uint64_t now_ms) {
+    size_t now = (size_t)now_ms, delay = tm_option(purge_delay);
+    if (now == tm_read(&account->now_ms))
+        return;
+    tm_write(&account->now_ms, now);
+    if (now - tm_read(&account->given_back_at) >= delay)
+        tm_write(&account->given_back, 0);
+    size_t elapsed = now - tm_read(&account->interval_at);
+    if (elapsed < delay)
+        return;
+    /* What the interval made use of stays. The rest is halved, or after a long silence forgotten.
+     */
+    size_t learnt = elapsed / 4 < delay ? tm_read(&account->learnt) : 0;
+    tm_write(&account->learnt,
+             tm_min(learnt, tm_max(learnt / 2, tm_read(&account->interval_idle))));
+    tm_write(&account->peak_used, tm_read(&account->interval_used));
+    tm_write(&account->interval_at, now);
+    tm_write(&account->interval_idle, 0);
+    tm_write(&account->interval_used, 0);
+    review(account);
+}

@@ -1,0 +1,144 @@
+/* policy.h: every threshold of the heap, with its reason. docs/design.md says how they work
+ * together. */
+#ifndef TM_HEAP_POLICY_H
+#define TM_HEAP_POLICY_H
+
+#include "pool/compiler.h"
+
+/* ---- The account: how many idle pages a heap may hold ---- */
+
+/* Always this many, so that a small program's ups and downs never reach the kernel, */
+#define TM_IDLE_FLOOR (4 * TM_MIB)
+/* and this share of the pages in use, which is about what the holes of a busy heap come to. */
+#define TM_IDLE_SHARE 8
+/* What is learnt from refaults may lift the peak of use by a share and a constant, and no more:
+ * room for a loop whose blocks fall differently each turn, but not for a second working set. */
+#define TM_OVERSHOOT_SHARE 5
+#define TM_OVERSHOOT_FLOOR (6 * TM_MIB)
+/* An arena reports its idle pages in steps, to keep off the account's cache line. */
+#define TM_REPORT_STEP (128 * TM_KIB)
+
+/* ---- What a call gives back ---- */
+
+/* This much takes the kernel about as long as a slow page fault does, */
+#define TM_PURGE_STEP (256 * TM_KIB)
+/* in so many system calls at most, where the idle pages are scattered. */
+#define TM_PURGE_CALLS 4
+/* A block is large when a step no longer outruns it several times over. */
+#define TM_LARGE_MIN (64 * TM_KIB)
+/* Once large blocks have moved this much one way, the heap is growing or collapsing, not churning:
+ * even the largest pool block cannot do that alone. */
+#define TM_SURGE_BYTES (32 * TM_MIB)
+/* A call then pays this many times its own block, so that it catches up on the start. */
+#define TM_SURGE_FACTOR 4
+
+/* ---- Segments and huge blocks ---- */
+
+/* A segment is a quarter of its arena within these bounds: few mappings, little unused space. */
+#define TM_SEGMENT_MIN TM_MIB
+#define TM_SEGMENT_MAX (64 * TM_MIB)
+/* No piece of a reserve, a headroom or a limit is more than this share, since an arena may sit on
+ * one that it hardly uses. */
+#define TM_PIECE_SHARE 16
+/* From this size on, an arena can afford the huge pages that the system may choose to give it. */
+#define TM_HUGE_PAGES_FROM (16 * TM_MIB)
+/* After this many bytes of blocks that are sure to be written, the next as many are faulted in with
+ * one call, which is several times cheaper than a fault each. */
+#define TM_PREFAULT_BYTES (64 * TM_KIB)
+/* A smaller arena may stop growing at any moment, and would waste them. */
+#define TM_PREFAULT_FROM (2 * TM_MIB)
+/* glibc gives a block of this size a mapping of its own, until one as large has been freed, */
+#define TM_GLIBC_MAPS_FROM (128 * TM_KIB)
+/* and always from this size on. Programs rely on that to undo what they did to its pages. */
+#define TM_GLIBC_ALWAYS_MAPS (32 * TM_MIB)
+/* A larger mapping is never retained: it may be untouched, and yet make fork() fail. */
+#define TM_RETAINED_MAX (1024 * TM_MIB)
+/* Retained mappings that a search looks at, and pages of one that calloc samples. */
+#define TM_RETAINED_LOOKS 8
+
+/* ---- Arenas ---- */
+
+/* Enough homes that two running threads seldom share one. */
+#define TM_HOMES_PER_PROCESSOR 4
+#define TM_HOMES_MOST 64
+/* Mixing threads in an arena is worth this much spare memory, and so many get a thorough try. */
+#define TM_BORROW_FROM TM_MIB
+#define TM_BORROW_TRIES 2
+/* A thread that is stopped inside an arena withholds it, so none takes more of a reserve. */
+#define TM_ARENA_SHARE 8
+/* The most blocks that one call moves to or from an arena, */
+#define TM_BATCH 64
+/* and the most slabs or pool blocks that they may be in, since each costs a few cache misses. */
+#define TM_SCATTERED_BATCH 24
+/* Holes beyond the best fit that get a look, in the hope of one that needs no page fault. */
+#define TM_RESIDENT_LOOKS 4
+/* A slab with an eighth of its slots in use, and no more than this many, is worth dissolving. */
+#define TM_SPARSE_MOST 16
+/* Sparse slabs, or holes, are dealt with once they come to this much and this share of an arena. */
+#define TM_WASTE_FLOOR TM_MIB
+#define TM_SPARSE_SHARE 32
+#define TM_HOLES_SHARE 8
+/* The most pool blocks that one refill cuts. */
+#define TM_BLOCKS_BATCH 16
+/* Small blocks from this size on may fill holes; a smaller one would be mostly tag. */
+#define TM_HOLES_FROM 64
+/* With this alignment, the gap that a neighbour's tag forces is worth a slab to avoid. */
+#define TM_SLAB_ALIGNMENT 256
+/* Bulk work tries busy arenas for so long in all. */
+#define TM_INSIST_MS 100
+
+/* ---- Thread caches and depots ---- */
+
+/* Misses that earn a class its magazine, so that a thread that allocates little keeps nothing. */
+#define TM_MISSES_TO_CACHE 16
+/* A magazine that only fills or only empties moves this much at a time, up to TM_BATCH blocks. */
+#define TM_TRANSFER_BYTES (128 * TM_KIB)
+/* One that turns over grows up to this many blocks; beyond, the depot is as quick. */
+#define TM_MAGAZINE_MOST 1024
+/* Nobody can empty a sleeping thread's magazines. So a thread is sure of only this much, */
+#define TM_CACHE_FLOOR (96 * TM_KIB)
+/* and of this much for each class, so that the first classes cannot starve the others. */
+#define TM_MAGAZINE_FLOOR (2 * TM_KIB)
+/* The rest comes from a budget for all threads, and the depots have another. Each is a constant
+ * and a share of the pages in use. */
+#define TM_CACHE_BUDGET (6 * TM_MIB)
+#define TM_DEPOT_BUDGET (8 * TM_MIB)
+#define TM_BUDGET_SHARE 32
+/* A free block can pin a whole slab, so a depot is bounded in blocks too. */
+#define TM_DEPOT_MOST 32768
+/* Each interval, magazines are emptied, and depots lose what nobody has needed. */
+#define TM_AGING_MS 1000
+
+/* Below this, realloc's copy into a cached block is quicker than growing in place under a lock. */
+#define TM_IN_PLACE_FROM (4 * TM_KIB)
+
+/* ---- Chores ---- */
+
+/* The countdown is in bytes allocated: with work left, in a thread that seldom calls, otherwise. */
+#define TM_CHORES_BEHIND 128
+#define TM_CHORES_SELDOM 512
+#define TM_CHORES_AT_EASE (128 * TM_KIB)
+#define TM_SELDOM_MS 20
+/* What a slow call takes off it beyond a small block's size, or this share of a larger one's. */
+#define TM_SLOW_CALL_COST 64
+#define TM_SLOW_CALL_SHARE 64
+/* Arenas that one step looks at. */
+#define TM_ARENAS_PER_STEP 8
+/* A heap this small has nothing worth giving back, and does not even page in the clock. */
+#define TM_SMALL_HEAP (512 * TM_KIB)
+
+/* ---- The background thread ---- */
+
+/* Its nap doubles while the heap stands still. A wake-up costs up to 20 us, so the longest keeps an
+ * idle process below a thousandth of a core. Without headroom, nothing is urgent. */
+#define TM_NAP_LEAST_US 250
+#define TM_NAP_MOST_US 40000
+#define TM_NAP_AT_EASE_US 250000
+/* Headroom is cut from areas this many times its size, so that it is seldom in two parts. */
+#define TM_AREA_FACTOR 8
+/* A smaller hole is not worth taking out of its arena. */
+#define TM_PARK_MIN (32 * TM_KIB)
+/* The child of a fork that allocates this much is not about to call exec. */
+#define TM_CHILD_BYTES TM_MIB
+
+#endif
