@@ -44,6 +44,21 @@ TM_API int tm_profile_start(void);
  * Cost:   linear in the number of stacks, and in the symbol tables of their code. */
 TM_API int tm_profile_write(const char *file);
 
+/* Have the calling thread's allocations and frees listed, with their call stacks, until the
+ * matching tm_watch_end(). Sections nest. Unless the option watch or watch_status is set, both
+ * functions do nothing, so they can stay in a release.
+ *
+ * Errors: none.
+ * Cost:   constant. A thread's first section makes a few system calls. A watched call takes its
+ *         stack, and is not bounded. */
+TM_API void tm_watch_begin(void);
+
+/* End the calling thread's innermost section, if it has one.
+ *
+ * Errors: none.
+ * Cost:   constant. */
+TM_API void tm_watch_end(void);
+
 TM_END_DECLS
 
 #endif

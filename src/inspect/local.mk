@@ -7,9 +7,10 @@ core_sources += src/os/imports.c src/os/lsan.c src/os/threads.c src/os/tool.c
 core_sources += src/inspect/out.c src/inspect/vector.c src/inspect/process.c \
 	src/inspect/witness.c src/inspect/guards.c src/inspect/modules.c src/inspect/stacks.c \
 	src/inspect/symbols.c src/inspect/suppressions.c src/inspect/trailer.c \
+	src/inspect/roster.c src/inspect/calls.c \
 	src/inspect/figures.c src/inspect/print.c src/inspect/profile.c src/inspect/check.c \
-	src/inspect/leaks.c src/inspect/watcher.c src/inspect/reports.c src/inspect/signals.c \
-	src/inspect/session.c
+	src/inspect/leaks.c src/inspect/watcher.c src/inspect/watch.c src/inspect/reports.c \
+	src/inspect/signals.c src/inspect/session.c
 unit_tests += tests/unit/test_walk
 EXTRA_DIST += docs/report.png
 

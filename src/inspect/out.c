@@ -79,3 +79,12 @@ struct tm_size_text tm_size_text(uint64_t bytes) {
         snprintf(size.text, sizeof size.text, "%u byte%s", (unsigned)bytes, tm_plural(bytes));
     return size;
 }
+
+struct tm_size_text tm_time_text(uint64_t ns) {
+    struct tm_size_text time;
+    bool is_long = ns >= 1000000;
+    unsigned long long tenths = is_long ? (ns + 50000) / 100000 : (ns + 50) / 100;
+    snprintf(time.text, sizeof time.text, "%llu.%llu %s", tenths / 10, tenths % 10,
+             is_long ? "ms" : "us");
+    return time;
+}

@@ -31,6 +31,9 @@ struct tm_size_text {
 };
 struct tm_size_text tm_size_text(uint64_t bytes);
 
+/* The same for a time, such as "1.5 us". */
+struct tm_size_text tm_time_text(uint64_t ns);
+
 static inline const char *tm_plural(uint64_t count) { return count == 1 ? "" : "s"; }
 
 #endif

@@ -1,6 +1,7 @@
 /* print.c: the figures as text and as JSON. docs/finding-problems.md describes the second. */
 #include "inspect/figures.h"
 #include "inspect/process.h"
+#include "inspect/roster.h"
 #include "lifetime/separate.h"
 #include "os/file.h"
 #include "os/proc.h"
@@ -56,6 +57,33 @@ static void write_summary(struct tm_out *out, const tm_stats *stats) {
     write_real_time(out, stats);
 }
 
+/* One thread that nobody watches makes no table. */
+static void write_threads(struct tm_out *out) {
+    enum { ROWS_SHOWN = 20 };
+    struct tm_vector sums = tm_roster_sums();
+    const struct tm_thread_sum *all = (const struct tm_thread_sum *)sums.items;
+    bool matters = sums.count > 1 || (sums.count && (all->threads > 1 || all->row->is_watched));
+    if (matters)
+        tm_out(out, "tmmalloc:   %-15s %7s %16s %13s %10s\n", "thread name", "threads", "allocated",
+               "watched calls", "slowest");
+    for (size_t i = 0; matters && i < tm_min(sums.count, ROWS_SHOWN); i++) {
+        const struct tm_thread_row *row = all[i].row;
+        tm_out(out, "tmmalloc:   ");
+        tm_out_name(out, row->name);
+        const char *size = row->is_watched ? "" : "about ";
+        struct tm_size_text bytes = tm_size_text(all[i].bytes);
+        tm_out(out, "%*s %7zu %*s%s", (int)(15 - strlen(row->name)), "", all[i].threads,
+               (int)(16 - strlen(bytes.text)), size, bytes.text);
+        if (row->is_watched)
+            tm_out(out, " %13llu %10s", (unsigned long long)row->calls,
+                   row->calls ? tm_time_text(row->slowest_ns).text : "-");
+        tm_out(out, "\n");
+    }
+    if (sums.count > ROWS_SHOWN)
+        tm_out(out, "tmmalloc:   and %zu more name%s\n", COUNT(sums.count - ROWS_SHOWN));
+    tm_vector_free(&sums);
+}
+
 static void write_type(const char *name, size_t objects, size_t bytes, void *out) {
     tm_out(out, "tmmalloc:   %zu x ", objects);
     tm_out_name(out, name);
@@ -104,6 +132,23 @@ static void write_json_type(const char *name, size_t objects, size_t bytes, void
     list->comma = ",";
 }
 
+static void write_json_threads(struct tm_out *out) {
+    struct tm_vector sums = tm_roster_sums();
+    for (size_t i = 0; i < sums.count; i++) {
+        const struct tm_thread_sum *sum = tm_vector_at(&sums, i);
+        tm_out(out, "%s{\"name\":", i ? "," : "");
+        tm_out_json(out, sum->row->name);
+        tm_out(out, ",\"threads\":%zu,\"bytes\":%llu", sum->threads,
+               (unsigned long long)sum->bytes);
+        if (sum->row->is_watched)
+            tm_out(out, ",\"calls\":%llu,\"slowest_ns\":%llu}", (unsigned long long)sum->row->calls,
+                   (unsigned long long)sum->row->slowest_ns);
+        else
+            tm_out(out, ",\"calls\":null,\"slowest_ns\":null}");
+    }
+    tm_vector_free(&sums);
+}
+
 static void write_json(struct tm_out *out, const struct tm_figures *figures) {
     tm_out(out, "{\"format\":\"tmmalloc-stats\",\"version\":1,\"program\":");
     tm_out_json(out, program_invocation_short_name);
@@ -136,6 +181,9 @@ static void write_json(struct tm_out *out, const struct tm_figures *figures) {
     tm_out(out, "],\"types\":[");
     if (figures->has_types)
         tm_rc_each_type(write_json_type, &(struct json_list){out, ""});
+    tm_out(out, "],\"thread_names\":[");
+    if (figures->has_types)
+        write_json_threads(out);
     tm_out(out, "]}\n");
 }
 
@@ -146,6 +194,8 @@ void tm_figures_write(struct tm_heap *heap, struct tm_out *out, tm_stats_format 
         write_json(out, &figures);
     else
         write_summary(out, &figures.stats);
+    if (format != TM_STATS_JSON && figures.has_types)
+        write_threads(out);
     if (format == TM_STATS_TEXT)
         write_tables(out, &figures);
 }

@@ -9,6 +9,7 @@
 #include "inspect/process.h"
 #include "inspect/profile.h"
 #include "inspect/symbols.h"
+#include "inspect/watch.h"
 #include "inspect/watcher.h"
 #include "inspect/witness.h"
 #include "os/proc.h"
@@ -69,7 +70,7 @@ void tm_reports_write_file(enum tm_option option) {
 static int status_of(size_t option) { return (int)tm_min(option, UINT8_MAX); }
 
 static void write_what_is_missing(struct tm_out *out, size_t heap_peak, size_t resident) {
-    if (!has_malloc && (tm_option(top) || tm_watching.leaks))
+    if (!has_malloc && (tm_option(top) || tm_watching.leaks || tm_watch_is_wanted()))
         tm_out(out,
                "tmmalloc: this covers the tm_* functions only: malloc is another allocator's\n");
     if (resident / 2 <= heap_peak + OUTSIDE_AS_USUAL / 2)
@@ -89,10 +90,13 @@ static int write_text(struct tm_out *out, const struct job *job) {
         tm_figures_write(&tm_process_heap, out, TM_STATS_SUMMARY);
     if (tm_option(top) && tm_current_watcher())
         tm_profile_print_top(out, tm_option(top));
+    if (tm_watch_is_wanted() && tm_watch_report(out))
+        status = status_of(tm_option(watch_status));
     tm_out_flush(out);
     if (tm_watching.check && occasion != TM_MEANWHILE)
         tm_check_all(occasion == TM_AT_EXIT);
-    if ((tm_option(leaks) || tm_option(leak_status)) && tm_leaks_report(out, &job->caller))
+    if ((tm_option(leaks) || tm_option(leak_status)) && tm_leaks_report(out, &job->caller) &&
+        tm_option(leak_status))
         status = status_of(tm_option(leak_status));
     tm_symbols_write_advice(out);
     return status;
@@ -108,14 +112,15 @@ static TM_NOINLINE void write_all(struct job *job) {
     size_t resident = tm_proc_peak_resident(), peak = heap_peak();
     tm_reports_write_file(TM_OPTION_stats_file);
     tm_reports_write_file(TM_OPTION_profile);
-    bool has_text = tm_option(stats) || tm_option(top) || tm_watching.leaks;
+    bool has_text = tm_option(stats) || tm_option(top) || tm_watching.leaks || tm_watch_is_wanted();
     struct tm_out out;
     tm_process_open_log(&out);
     if (!has_malloc && (is_preloaded || (!peak && tm_current_watcher()))) {
         tm_out_process(&out);
         tm_out(&out, "cannot report on this program: its malloc is not tmmalloc's, but its own or "
                      "another library's\n");
-        job->status = status_of(tm_option(leak_status));
+        job->status =
+            status_of(tm_option(leak_status) ? tm_option(leak_status) : tm_option(watch_status));
     } else {
         if (job->reason && has_text) {
             tm_out_process(&out);

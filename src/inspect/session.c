@@ -11,6 +11,7 @@
 #include "inspect/signals.h"
 #include "inspect/symbols.h"
 #include "inspect/trailer.h"
+#include "inspect/watch.h"
 #include "inspect/watcher.h"
 #include "inspect/witness.h"
 #include "os/file.h"
@@ -76,6 +77,7 @@ static TM_COLD void on_fork_in_child(void) {
     if (tm_process_after_fork())
         tm_symbols_forget();
     tm_signals_after_fork();
+    tm_watch_after_fork();
     tm_witness_note_start();
 }
 
@@ -92,7 +94,7 @@ static bool wants_watcher(void) {
 }
 
 static bool wants_reports(void) {
-    return wants_watcher() || tm_option(stats) || tm_option(stats_file);
+    return wants_watcher() || tm_watch_is_wanted() || tm_option(stats) || tm_option(stats_file);
 }
 
 static TM_COLD void start(void) {
@@ -114,10 +116,14 @@ static TM_COLD void start_at_load(void) {
     start_if_asked();
     tm_witness_note_start();
     tm_signals_start();
-    if (wants_watcher()) {
+    if (wants_watcher() || tm_watch_is_wanted())
         tm_modules_start();
+    if (wants_watcher())
         tm_watcher_start();
-    }
+    /* Reading a thread's name at its end is a system call, which the real-time modes rule out. */
+    if (tm_watch_is_wanted() || ((tm_option(stats) || tm_option(stats_file)) &&
+                                 !tm_option(reserve) && !tm_option(headroom)))
+        tm_watch_start();
     if (tm_watching.leaks)
         tm_leaks_start();
 }

@@ -37,12 +37,19 @@ static bool matches(const char *at, const char *end, const char *name) {
     return true;
 }
 
-bool tm_names_match(const char *patterns, const char *name) {
+static bool find(const char *patterns, const char *name, bool as_patterns) {
     for (const char *at = patterns; *(at += strspn(at, ", "));) {
         size_t length = strcspn(at, ",");
-        if (matches(at, at + length, name) || (strncmp(at, name, length) == 0 && !name[length]))
+        if ((strncmp(at, name, length) == 0 && !name[length]) ||
+            (as_patterns && matches(at, at + length, name)))
             return true;
         at += length;
     }
     return false;
+}
+
+bool tm_names_match(const char *patterns, const char *name) { return find(patterns, name, true); }
+
+bool tm_names_include(const char *patterns, const char *word) {
+    return find(patterns, word, false);
 }

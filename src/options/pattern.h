@@ -8,4 +8,7 @@
  * [a-z] work as in the shell, and any pattern also matches its own text. */
 bool tm_names_match(const char *patterns, const char *name);
 
+/* Whether word itself is in such a list. */
+bool tm_names_include(const char *patterns, const char *word);
+
 #endif

@@ -15,9 +15,16 @@
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
+#include <time.h>
 #include <unistd.h>
 
 int tm_thread_id(void) { return (int)syscall(SYS_gettid); }
+
+/* The kernel's name for a thread's clock is its id, inverted, above three bits for the kind. */
+int tm_thread_id_of(pthread_t thread) {
+    clockid_t clock;
+    return pthread_getcpuclockid(thread, &clock) == 0 ? ~clock >> 3 : -1;
+}
 
 void tm_threads_each(void (*visit)(int id, void *context), void *context) {
     struct entry { /* linux_dirent64 of getdents(2) */
@@ -47,12 +54,15 @@ static bool read_name(int id, char name[TM_THREAD_NAME_BYTES]) {
     return length > 0;
 }
 
-bool tm_thread_describe(int id, char name[TM_THREAD_NAME_BYTES], bool *real_time) {
-    enum { DEADLINE = 6, RESET_ON_FORK = 0x40000000 }; /* of sched(7) */
+bool tm_thread_name(int id, char name[TM_THREAD_NAME_BYTES]) {
     memset(name, 0, TM_THREAD_NAME_BYTES);
-    long policy = syscall(SYS_sched_getscheduler, id) & ~(long)RESET_ON_FORK;
-    *real_time = policy == SCHED_FIFO || policy == SCHED_RR || policy == DEADLINE;
     return id ? read_name(id, name) : prctl(PR_GET_NAME, name) == 0;
+}
+
+bool tm_thread_is_real_time(int id) {
+    enum { DEADLINE = 6, RESET_ON_FORK = 0x40000000 }; /* of sched(7) */
+    long policy = syscall(SYS_sched_getscheduler, id) & ~(long)RESET_ON_FORK;
+    return policy == SCHED_FIFO || policy == SCHED_RR || policy == DEADLINE;
 }
 
 /* Sequentially consistent throughout. round is odd while threads are to be held, and publishes the

@@ -4,16 +4,21 @@
 
 #include "pool/compiler.h"
 
+#include <pthread.h>
+
 enum { TM_THREAD_NAME_BYTES = 16 };
 
 int tm_thread_id(void);
 
+/* Without a system call. */
+int tm_thread_id_of(pthread_t thread);
+
 /* Visit the id of each thread. Without /proc, of none. */
 TM_COLD void tm_threads_each(void (*visit)(int id, void *context), void *context);
 
-/* A thread's name, and whether it has a real-time policy. 0 is the caller. False if it has ended.
- */
-bool tm_thread_describe(int id, char name[TM_THREAD_NAME_BYTES], bool *real_time);
+/* 0 is the caller. The first is false if the thread has ended. */
+bool tm_thread_name(int id, char name[TM_THREAD_NAME_BYTES]);
+bool tm_thread_is_real_time(int id);
 
 /* Hold the other threads in a handler of SIGURG, with their registers on their stacks, until
  * tm_threads_resume(). Each puts the lowest address in use of its stack in tops, while there is
