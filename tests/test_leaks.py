@@ -160,7 +160,7 @@ def test_known_leaks_are_suppressed(rules, verdict, program, command, run, tmp_p
 
 @pytest.mark.parametrize("data, message", [
     (b"leak:a\nrace:b\n", "known, line 2: ignoring what is not leak:PATTERN"),
-    ("leak:a\n".encode("utf-16"), "known, line 1: ignoring what is not leak:PATTERN, in UTF-8"),
+    ("leak:a\n".encode("utf-16"), "known, line 1: ignoring what is not leak:PATTERN or .* UTF-8"),
     (None, "cannot read the suppressions in .*known: No such file"),
 ])
 def test_bad_suppressions_are_named(data, message, command, run, tmp_path):

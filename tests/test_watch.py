@@ -91,3 +91,19 @@ def test_so_they_do_without_a_watch(watch, tmp_path):
     rows = json.loads((tmp_path / "stats").read_text())["thread_names"]
     assert {row["name"]: row["bytes"] for row in rows} == pytest.approx(
         {"done": 20e6, "watch": 10e6}, rel=0.1)
+
+
+def test_known_calls_are_suppressed(watch, tmp_path):
+    (tmp_path / "known").write_text("leak:use_every_function\nwatch: ^callback$\n")
+    report = watch("every_function", "--watch=audio", "--suppressions=known").stderr
+    assert "saw 2 allocations, 1 realloc and 2 frees\n" in report and "end: 6 calls\n" in report
+
+
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_the_end_of_a_std_thread_does_not_fail_it(level, tmp_path, compile_program, command, run):
+    source = tmp_path / "quiet.cc"
+    source.write_text("""#include <thread>
+        int main() { std::thread([] { pthread_setname_np(pthread_self(), "audio"); }).join(); }""")
+    report = run(command, "run", "--watch=audio", "--watch-status=9",
+                 compile_program(source, level, link=[])).stderr
+    assert "no allocation and no free" in report and "a thread's own end: 1 call\n" in report

@@ -2,8 +2,11 @@
 #include "inspect/calls.h"
 
 #include "inspect/process.h"
+#include "inspect/suppressions.h"
 #include "inspect/symbols.h"
 #include "os/os.h"
+
+#include <string.h>
 
 enum { SITE_BITS = 16, SITES = 1 << SITE_BITS, PROBES = 256, KINDS = TM_CALL_FREE + 1 };
 
@@ -86,26 +89,51 @@ static void write_site(struct tm_out *out, const struct site *site) {
     tm_symbols_write_stack(stack, out);
 }
 
+/* libc and std::thread free their records of a thread as it ends. No program can help that. */
+static bool ends_a_thread(const struct site *site) {
+    const struct tm_stack *stack = tm_stack_at(stack_in(site->key));
+    if (call_in(site->key) != TM_CALL_FREE)
+        return false;
+    for (unsigned i = stack->depth; i--;) {
+        struct tm_symbol symbol = tm_symbol_of(stack->frames[i]);
+        const char *file = symbol.module ? symbol.module->path : "";
+        if (strstr(tm_symbol_place(&symbol, symbol.places - 1).function, "::~_State_impl()"))
+            return true;
+        if (!strstr(file, "/libc.so") && !strstr(file, "/libstdc++.so"))
+            return false;
+    }
+    return stack->depth != 0;
+}
+
 bool tm_calls_report(struct tm_out *out) {
     struct listed {
         uintptr_t order;
         const struct site *site;
     } * listed;
     struct tm_vector list = {.item_size = sizeof *listed};
-    uint64_t counts[KINDS] = {0};
-    bool any = false;
-    for (const struct site *site = sites; site < sites + SITES + KINDS; site++) {
-        uint64_t calls = atomic_load_explicit(&site->calls, memory_order_acquire);
-        if (!calls)
-            continue;
-        any = true;
-        counts[call_in(site->key)] += calls;
-        tm_symbols_want(tm_stack_at(stack_in(site->key)));
-        if ((listed = tm_vector_add(&list, 1)))
+    for (const struct site *site = sites; site < sites + SITES + KINDS; site++)
+        if (atomic_load_explicit(&site->calls, memory_order_acquire) &&
+            (listed = tm_vector_add(&list, 1))) {
             *listed = (struct listed){~(uintptr_t)site->slowest_ns, site};
-    }
+            tm_symbols_want(tm_stack_at(stack_in(site->key)));
+        }
     tm_vector_sort(&list);
     tm_symbols_resolve();
+
+    uint64_t counts[KINDS] = {0}, left_out = 0;
+    size_t kept = 0;
+    listed = (struct listed *)list.items;
+    for (size_t i = 0; i < list.count; i++) {
+        const struct site *site = listed[i].site;
+        if (ends_a_thread(site) ||
+            tm_suppressions_match(TM_WATCH_RULE, tm_stack_at(stack_in(site->key)))) {
+            left_out += site->calls;
+        } else {
+            counts[call_in(site->key)] += site->calls;
+            listed[kept++] = listed[i];
+        }
+    }
+    bool any = kept || list.failed;
     tm_out_process(out);
     tm_out(out, any ? "the watch saw " : "the watch saw no allocation and no free");
     for (enum tm_call call = 0; any && call <= TM_CALL_FREE; call++) {
@@ -113,8 +141,11 @@ bool tm_calls_report(struct tm_out *out) {
         tm_out(out, call == TM_CALL_ALLOC ? ", " : call == TM_CALL_REALLOC ? " and " : "");
     }
     tm_out(out, "\n");
-    for (size_t i = 0; i < list.count; i++)
-        write_site(out, ((const struct listed *)tm_vector_at(&list, i))->site);
+    for (size_t i = 0; i < kept; i++)
+        write_site(out, listed[i].site);
+    if (left_out)
+        tm_out(out, "tmmalloc:   left out, as suppressed or as a thread's own end: %llu call%s\n",
+               (unsigned long long)left_out, tm_plural(left_out));
     tm_vector_free(&list);
     return any;
 }

@@ -303,7 +303,7 @@ static void reach_suppressed(struct search *search, const struct tm_vector *site
     uintptr_t *added;
     for (size_t i = 0; i < sites->count; i++) {
         tm_stack_id stack = ((const struct site *)sites->items)[i].stack;
-        if (stack != COUNTED && tm_suppressions_match(tm_stack_at(stack)) &&
+        if (stack != COUNTED && tm_suppressions_match(TM_LEAK_RULE, tm_stack_at(stack)) &&
             (added = tm_vector_add(&known, 1)))
             *added = stack;
     }
@@ -403,8 +403,6 @@ static TM_COLD void wipe_stack(void) {
 
 void tm_leaks_start(void) {
     tm_hook_add(TM_EVENT_THREAD_EXIT, wipe_stack);
-    if (tm_option(suppressions))
-        tm_suppressions_read(tm_option_text(TM_OPTION_suppressions));
     /* Loading the unwinder has left pointers to freed blocks here, and main()'s frame comes next.
      */
     if (tm_proc_is_main_thread())

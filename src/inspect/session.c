@@ -9,6 +9,7 @@
 #include "inspect/profile.h"
 #include "inspect/reports.h"
 #include "inspect/signals.h"
+#include "inspect/suppressions.h"
 #include "inspect/symbols.h"
 #include "inspect/trailer.h"
 #include "inspect/watch.h"
@@ -116,6 +117,8 @@ static TM_COLD void start_at_load(void) {
     start_if_asked();
     tm_witness_note_start();
     tm_signals_start();
+    if (tm_option(suppressions))
+        tm_suppressions_read(tm_option_text(TM_OPTION_suppressions));
     if (wants_watcher() || tm_watch_is_wanted())
         tm_modules_start();
     if (wants_watcher())

@@ -1,4 +1,4 @@
-/* suppressions.c: a line is blank, a comment after #, or "leak:PATTERN". A pattern matches anywhere
+/* suppressions.c: a line is blank, a comment after #, or "KIND:PATTERN". A pattern matches anywhere
  * in a name. * stands for any text, and ^ and $ tie it to the name's start and end. */
 #include "inspect/suppressions.h"
 
@@ -11,14 +11,21 @@
 #include <errno.h>
 #include <string.h>
 
-#define RULE "leak:"
 #define BYTE_ORDER_MARK "\xEF\xBB\xBF"
 
-static struct tm_vector patterns = {.item_size = 1}; /* each ends in a zero */
+static struct tm_vector rules = {.item_size = 1}; /* each ends in a zero */
 
 struct reading {
     size_t line, first_bad_line;
 };
+
+/* A rule's pattern, or NULL if it is not of this kind. */
+static const char *pattern_of(const char *rule, const char *kind) {
+    if (strncmp(rule, kind, strlen(kind)) != 0)
+        return NULL;
+    rule += strlen(kind);
+    return rule + strspn(rule, " \t");
+}
 
 static void take_line(char *line, void *context) {
     struct reading *reading = context;
@@ -29,9 +36,8 @@ static void take_line(char *line, void *context) {
     const char *text = tm_trim_blanks(line, &length);
     if (!length || *text == '#')
         return;
-    bool is_rule = strncmp(text, RULE, strlen(RULE)) == 0;
-    text = tm_trim_blanks(is_rule ? text + strlen(RULE) : "", &length);
-    char *copy = length ? tm_vector_add(&patterns, length + 1) : NULL;
+    const char *pattern = pattern_of(text, *text == 'w' ? TM_WATCH_RULE : TM_LEAK_RULE);
+    char *copy = pattern && pattern < text + length ? tm_vector_add(&rules, length + 1) : NULL;
     if (copy) {
         memcpy(copy, text, length);
         copy[length] = '\0';
@@ -45,7 +51,7 @@ void tm_suppressions_read(const char *file) {
     if (!tm_file_each_line(file, take_line, &reading))
         tm_warn("cannot read the suppressions in %s: %s", file, strerror(errno));
     else if (reading.first_bad_line)
-        tm_warn("%s, line %zu: ignoring what is not " RULE "PATTERN, in UTF-8", file,
+        tm_warn("%s, line %zu: ignoring what is not leak:PATTERN or watch:PATTERN, in UTF-8", file,
                 reading.first_bad_line);
 }
 
@@ -69,23 +75,25 @@ static bool matches(const char *pattern, const char *name, size_t length) {
     return false;
 }
 
-static bool any_matches(const char *name, size_t length) {
-    for (size_t at = 0; at < patterns.count; at += strlen(patterns.items + at) + 1)
-        if (matches(patterns.items + at, name, length))
+static bool any_matches(const char *kind, const char *name, size_t length) {
+    for (size_t at = 0; at < rules.count; at += strlen(rules.items + at) + 1) {
+        const char *pattern = pattern_of(rules.items + at, kind);
+        if (pattern && matches(pattern, name, length))
             return true;
+    }
     return false;
 }
 
-bool tm_suppressions_match(const struct tm_stack *stack) {
+bool tm_suppressions_match(const char *kind, const struct tm_stack *stack) {
     for (unsigned i = 0; i < stack->depth; i++) {
         struct tm_symbol symbol = tm_symbol_of(stack->frames[i]);
-        if (symbol.module && any_matches(symbol.module->path, strlen(symbol.module->path)))
+        if (symbol.module && any_matches(kind, symbol.module->path, strlen(symbol.module->path)))
             return true;
         for (size_t index = 0; index < symbol.places; index++) {
             struct tm_place place = tm_symbol_place(&symbol, index);
             const char *line = strrchr(place.source, ':');
-            if (any_matches(place.function, strlen(place.function)) ||
-                (line && any_matches(place.source, (size_t)(line - place.source))))
+            if (any_matches(kind, place.function, strlen(place.function)) ||
+                (line && any_matches(kind, place.source, (size_t)(line - place.source))))
                 return true;
         }
     }

@@ -79,10 +79,12 @@ static bool review(int id) {
     bool matches;
     struct tm_thread_row *row = look_at(id, &matches);
     struct tm_thread_entry *entry = tm_roster_find(id);
-    if (!entry || entry->row == (matches ? row : NULL) || atomic_exchange(&entry->is_stale, true))
+    if (!entry || entry->row == (matches ? row : NULL))
         return false;
+    bool was_unobserved = entry->is_at_ease && !entry->is_stale;
+    entry->is_stale = true;
     tm_set_observed(entry->cache, true);
-    return matches && entry->is_at_ease;
+    return matches && was_unobserved;
 }
 
 static void review_in_round(int id, void *count) {
@@ -141,7 +143,7 @@ static void look_at_self(void) {
     int saved = errno;
     self.looks += self.looks < FIRST_CALLS;
     if (self.entry)
-        self.entry->is_stale = false;
+        self.entry->is_stale = self.entry->is_at_ease = false;
     self.row = look_at(0, &self.matches);
     if (self.entry)
         self.entry->row = self.matches ? self.row : NULL;
@@ -266,7 +268,7 @@ bool tm_watch_report(struct tm_out *out) {
         return true;
     }
     size_t count = 0;
-    tm_threads_each(review_in_round, &count);
+    tm_threads_each(review_in_round, &count); /* for those that have made no call */
     struct tm_vector sums = tm_roster_sums();
     bool has_matched = sums.count && ((struct tm_thread_sum *)sums.items)->row->is_watched;
     bool has_failed = !watch.is_child; /* a fork need not have threads of its own */

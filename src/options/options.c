@@ -64,14 +64,20 @@ _Atomic size_t tm_option_values[TM_OPTION_COUNT] = {
 #undef TM_OPTION
 };
 
-/* An option that does nothing unless one of two others is set too. */
+#define BIT(name) (UINT64_C(1) << TM_OPTION_##name)
+_Static_assert(TM_OPTION_COUNT <= 64, "a set of options is one word");
+
+/* An option that does nothing unless one of some others is set too. */
 static const struct {
-    enum tm_option option, either, other;
+    enum tm_option option;
+    uint64_t others;
+    const char *in_words;
 } needs[] = {
-    {TM_OPTION_stats_interval, TM_OPTION_stats_file, TM_OPTION_stats_file},
-    {TM_OPTION_profile_interval, TM_OPTION_profile, TM_OPTION_profile},
-    {TM_OPTION_suppressions, TM_OPTION_leaks, TM_OPTION_leak_status},
-    {TM_OPTION_watch_after, TM_OPTION_watch, TM_OPTION_watch_status},
+    {TM_OPTION_stats_interval, BIT(stats_file), "stats_file"},
+    {TM_OPTION_profile_interval, BIT(profile), "profile"},
+    {TM_OPTION_watch_after, BIT(watch) | BIT(watch_status), "watch"},
+    {TM_OPTION_suppressions, BIT(leaks) | BIT(leak_status) | BIT(watch) | BIT(watch_status),
+     "leaks or watch"},
 };
 
 const char *tm_option_text(enum tm_option option) {
@@ -183,16 +189,15 @@ static bool is_program_meant(void) {
                           program_invocation_short_name ? program_invocation_short_name : "");
 }
 
-static bool is_set(enum tm_option option) {
-    size_t value = atomic_load_explicit(&tm_option_values[option], memory_order_relaxed);
-    return value && value != TM_NEVER;
-}
-
 static void warn_of_idle_options(void) {
+    uint64_t set = 0;
+    for (int option = 0; option < TM_OPTION_COUNT; option++) {
+        size_t value = atomic_load_explicit(&tm_option_values[option], memory_order_relaxed);
+        set |= (uint64_t)(value && value != TM_NEVER) << option;
+    }
     for (size_t i = 0; i < sizeof needs / sizeof *needs; i++)
-        if (is_set(needs[i].option) && !is_set(needs[i].either) && !is_set(needs[i].other))
-            tm_warn("%s does nothing without %s", table[needs[i].option].name,
-                    table[needs[i].either].name);
+        if (set >> needs[i].option & 1 && !(set & needs[i].others))
+            tm_warn("%s does nothing without %s", table[needs[i].option].name, needs[i].in_words);
 }
 
 bool tm_options_read_environment(void) {
