@@ -77,6 +77,14 @@ def test_a_running_process_can_be_asked(options, number, tmmalloc, program):
     assert re.findall(r"reports on request\n.*leaked (\d+)", result.stderr) == ["1234", "2468"]
 
 
+@pytest.mark.parametrize("bound", [["--limit=32M"], ["--reserve=32M", "--reserve-grow=off"]])
+def test_a_limit_that_is_hit_brings_the_reports(bound, tmmalloc, program):
+    result = tmmalloc("--leaks", "--top=1", *bound, program, "hits_the_limit")
+    assert result.returncode == 0, result.stderr
+    _, probe, full = result.stderr.split("reports on an allocation that the limit refused\n")
+    assert "no leaks" in probe and LOST in full and "hits_the_limit (" in full
+
+
 @pytest.mark.parametrize("case, status", [("ends_at_once", 3), ("killed", -signal.SIGKILL)])
 def test_the_command_says_why_there_is_no_report(case, status, tmmalloc, program):
     result = tmmalloc("--leaks", program, case, SIGNAL=int(signal.SIGKILL))

@@ -43,9 +43,11 @@ def test_no_call_is_missed_and_none_added(case, pattern, watch):
     assert THREE in result.stderr and result.returncode == 9
 
 
-def test_a_name_from_outside_is_noticed_and_the_gap_admitted(watch):
-    report = watch("named_without_libc", "--watch=audio").stderr
+def test_a_name_from_outside_is_noticed_and_the_gap_admitted(watch, tmp_path):
+    report = watch("named_without_libc", "--watch=audio", "--stats-file=stats",
+                   "--stats-interval=1ms").stderr
     assert "callback (" in report and "first milliseconds may be missing" in report
+    assert len((tmp_path / "stats").read_text().splitlines()) > 1  # one thread does both jobs
 
 
 @pytest.mark.parametrize("case", ["clean", "with_a_child"])

@@ -50,18 +50,35 @@ static TM_COLD void write_if_due(enum tm_option file, size_t period, uint64_t *w
 
 static uint64_t stats_at, profile_at; /* the background thread's, once it runs */
 
-static TM_COLD void write_at_intervals(void) {
+/* The background thread takes one job. */
+static TM_COLD void work_at_intervals(void) {
     tm_watcher_pause(true);
+    tm_watch_make_round();
     write_if_due(TM_OPTION_stats_file, stats_period(), &stats_at);
     write_if_due(TM_OPTION_profile, profile_period(), &profile_at);
 }
 
 static void start_intervals(void) {
     size_t period = tm_min(stats_period(), profile_period());
-    if (period == TM_NEVER)
+    if (period == TM_NEVER && !tm_watch_is_wanted())
         return;
     profile_at = tm_os_now_ms();
-    tm_background_every(period / 4, write_at_intervals);
+    tm_background_every(tm_min(period / 4, tm_watch_is_wanted() ? TM_WATCH_ROUND_MS : TM_NEVER),
+                        work_at_intervals);
+}
+
+/* The first refusal may be of a request that only probes, so there are reports again whenever the
+ * heap has doubled since. */
+static TM_COLD void on_out_of_memory(void) {
+    static _Atomic size_t reported_at; /* relaxed: it only picks one of the threads that fail */
+    bool is_bounded =
+        tm_option(limit) != TM_NEVER || (tm_option(reserve) && !tm_option(reserve_grow));
+    size_t held = tm_read(&tm_process_heap.account.committed) | 1;
+    size_t before = atomic_load_explicit(&reported_at, memory_order_relaxed);
+    if (is_bounded && held / 2 >= before && !tm_reports_lock_is_mine() &&
+        atomic_compare_exchange_strong_explicit(&reported_at, &before, held, memory_order_relaxed,
+                                                memory_order_relaxed))
+        tm_reports_write(TM_MEANWHILE, "on an allocation that the limit refused");
 }
 
 static TM_COLD void on_process_exit(void *unused) {
@@ -102,8 +119,8 @@ static TM_COLD void start(void) {
     tm_process_start();
     tm_reports_start();
     hear_of_forks_once();
+    tm_hook_add(TM_EVENT_OUT_OF_MEMORY, on_out_of_memory);
     __cxa_atexit(on_process_exit, NULL, NULL);
-    start_intervals();
 }
 
 /* Only stats can be turned on later. */
@@ -129,6 +146,7 @@ static TM_COLD void start_at_load(void) {
         tm_watch_start();
     if (tm_watching.leaks)
         tm_leaks_start();
+    start_intervals();
 }
 
 /* The heap has said why. A variable asks for a reserve, but `tmmalloc run` insists on it. */

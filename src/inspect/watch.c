@@ -5,9 +5,7 @@
  *   - the background thread's rounds, for what another process or a later library does. */
 #include "inspect/watch.h"
 
-#include "heap/background.h"
 #include "heap/hooks.h"
-#include "heap/thread.h"
 #include "inspect/calls.h"
 #include "inspect/process.h"
 #include "inspect/watcher.h"
@@ -26,7 +24,6 @@
 
 enum {
     FIRST_CALLS = 64,
-    ROUND_MS = 10,
     THREADS_PER_ROUND = 16, /* with more, rounds are left out, to keep to about 1% of a core */
     NAMES_SHOWN = 40,
 };
@@ -65,7 +62,7 @@ static bool is_named(const char *name) {
 static struct tm_thread_row *look_at(int id, bool *matches) {
     char name[TM_THREAD_NAME_BYTES];
     *matches = false;
-    if (!tm_thread_name(id, name) || strcmp(name, TM_BACKGROUND_NAME) == 0)
+    if (!tm_thread_name(id, name) || strcmp(name, "tmmalloc") == 0)
         return NULL;
     struct tm_thread_row *row = tm_roster_row(name);
     *matches = is_named(name) || (watch.wants_real_time && tm_thread_is_real_time(id));
@@ -93,8 +90,10 @@ static void review_in_round(int id, void *count) {
         atomic_store_explicit(&was_late, true, memory_order_relaxed);
 }
 
-static void make_round(void) {
+void tm_watch_make_round(void) {
     static size_t to_leave_out; /* the background thread's alone */
+    if (!watch.is_on)
+        return;
     if (to_leave_out) {
         to_leave_out--;
         return;
@@ -230,7 +229,6 @@ void tm_watch_start(void) {
         watch.wants_real_time = tm_names_include(tm_option_text(TM_OPTION_watch), "realtime");
         skip_warm_up();
         tm_imports_redirect(imports);
-        tm_background_every(ROUND_MS, make_round);
     }
     tm_observe(&observer);
 }

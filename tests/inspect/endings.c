@@ -109,6 +109,7 @@ CASE(is_asked) {
 }
 
 CASE(hits_the_limit) {
+    CHECK(!malloc(1024 * MIB));
     lose();
     for (void **block; (block = malloc(MIB)); global = block)
         *block = global;
