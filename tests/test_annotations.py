@@ -48,7 +48,7 @@ def caught(under, source_dir):
         [line] = [str(number) for number, text in enumerate(lines, 1) if f"FAULT: {fault}" in text]
         _, *parts = re.split(r"(?m)^KIND (\w+)$", under(tool, fault, **options).stderr)
         return [kind for kind, report in zip(parts[::2], parts[1::2])
-                if FIRST_FRAME.findall(report) == [line]]
+                if set(FIRST_FRAME.findall(report)) == {line}]  # a crash repeats the frame
 
     return caught
 

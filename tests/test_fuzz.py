@@ -19,7 +19,6 @@ RUNS = {"pool": 300, "heap": 40, "rc": 150, "options": 5000}
 FLAGS = ["-std=gnu11", "-D_GNU_SOURCE", "-DTM_DEBUG", '-DTM_VERSION="0"', "-gline-tables-only",
          "-fsanitize=fuzzer,address,undefined", "-fno-sanitize-recover=all",
          *(["-O1"] if SECONDS else [])]
-LAYERS = ["pool", "os", "options", "heap", "queue", "rc"]
 
 
 @pytest.fixture(scope="module")
@@ -38,8 +37,7 @@ def folder(source_dir, build_dir, run):
             "-o", folder / output)
         return folder / output
 
-    sources = [source for layer in LAYERS for source in (source_dir / "src" / layer).glob("*.c")]
-    sources += [source_dir / "src/inspect/inspect.c", source_dir / "src/inspect/trailer.c"]
+    sources = sorted(source_dir.glob("src/**/*.c"))
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = list(pool.map(lambda c: clang(f"{c.parent.name}-{c.stem}.o", "-c", c), sources))
         targets = (source_dir / f"tests/fuzz/{name}.c" for name in RUNS)

@@ -93,12 +93,14 @@ TM_INLINE bool tm_fast_free(void *block) {
 TM_INLINE size_t tm_fast_usable_size(const void *block) {
     const struct tm_cache *cache = tm_self.tables;
     size_t kind = tm_entry_kind(tm_map_entry(block)), usable;
+    if (TM_ANNOTATED)
+        return 0;
     if (TM_LIKELY(tm_fast_is_slot(cache, kind, block)))
         usable = tm_class_sizes[kind];
     else if ((usable = tm_fast_block_size(cache, kind, block) - TM_TAG_BYTES) >=
              TM_GLIBC_MAPS_FROM - TM_TAG_BYTES)
         return 0;
-    return TM_ANNOTATED || tm_is_marked(block) ? 0 : usable;
+    return tm_is_marked(block) ? 0 : usable;
 }
 
 #endif

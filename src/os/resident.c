@@ -11,13 +11,13 @@
 
 /* Set by the linker. _DYNAMIC is missing from a static program. */
 extern TM_HIDDEN __attribute__((weak)) const ElfW(Ehdr) __ehdr_start;
-#pragma weak _DYNAMIC
+extern __attribute__((weak)) ElfW(Dyn) own_dynamic_section[] __asm__("_DYNAMIC");
 /* Weak, since before glibc 2.34 they are in libdl. A process that can unload has them. */
 #pragma weak dladdr
 #pragma weak dlsym
 
 static bool can_be_unloaded(void) {
-    const ElfW(Dyn) *volatile dynamic = _DYNAMIC;
+    const ElfW(Dyn) *volatile dynamic = own_dynamic_section;
     if (!dynamic || !&__ehdr_start ||
         (uintptr_t)&__ehdr_start + __ehdr_start.e_phoff == getauxval(AT_PHDR))
         return false;

@@ -10,5 +10,5 @@ static void fuzz(struct stream *stream) {
             tm_option_set("mmap_threshold", "1M") == 0 && tm_option_set("thread_cache", "4M") == 0);
     heap_model_run(&(struct heap_model){.stream = stream, .may_fail = limit >= 2});
     tm_trim();
-    REQUIRE(tm_read(&tm_process_heap.committed) <= TM_MIB);
+    REQUIRE(tm_read(&tm_process_heap.account.committed) <= TM_MIB);
 }
