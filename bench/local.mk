@@ -1,9 +1,11 @@
 # `make bench`: see docs/benchmarks.md. BENCH_FLAGS=--help lists the flags.
 
 bench_workloads = bench/workloads/speed bench/workloads/latency bench/workloads/footprint \
-	bench/workloads/threads
+	bench/workloads/threads bench/workloads/grid bench/workloads/holding bench/workloads/sweep \
+	bench/workloads/locality
 EXTRA_PROGRAMS += bench/workloads/speed bench/workloads/latency bench/workloads/footprint \
-	bench/workloads/threads bench/micro/micro
+	bench/workloads/threads bench/workloads/grid bench/workloads/holding bench/workloads/sweep \
+	bench/workloads/locality bench/micro/micro
 
 # The workloads link no allocator. latency binds at start-up, so no timed call pays for that.
 bench_workloads_speed_LDADD =
@@ -11,6 +13,10 @@ bench_workloads_latency_LDADD =
 bench_workloads_latency_LDFLAGS = -Wl,-z,now
 bench_workloads_footprint_LDADD =
 bench_workloads_threads_LDADD =
+bench_workloads_grid_LDADD =
+bench_workloads_holding_LDADD =
+bench_workloads_sweep_LDADD =
+bench_workloads_locality_LDADD =
 
 # The shim has a rule of its own, so that configure needs no C++ compiler.
 bench_micro_micro_LDADD = bench/micro/shim.o libtmmalloc_core.la -lbenchmark -lstdc++
