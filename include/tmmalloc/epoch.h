@@ -23,14 +23,16 @@ static inline void tm_epoch_leave(void);
 /* Have tm_free(block) called once no reader can hold block. Until then its bytes are left alone.
  *
  * Contract: block is out of reach of new readers. The caller may be in a read section. NULL is
- *           accepted. Once 256 entries or 1 MiB are waiting, this pays for it as
- * tm_epoch_collect(64) does, and so may run other entries' destructors. Errors:   false with errno
- * set to ENOMEM; block is then still the caller's. A pointer that tm_free() would refuse stops the
- * program. Cost:     one small allocation, plus those steps. */
+ *           accepted. Once 256 entries or 1 MiB are waiting, this pays for them as
+ *           tm_epoch_collect(64) does, and so may run other entries' destructors.
+ * Errors:   false with errno set to ENOMEM; block is then still the caller's. A pointer that
+ *           tm_free() would refuse stops the program.
+ * Cost:     one small allocation, plus those steps. */
 TM_API TM_MUST_USE bool tm_epoch_retire(void *block);
 
 /* The same for one reference to a counted object, which is shared (see tm_rc_share()). A reader may
- * retain an object that it finds in its section. The cascade is done in steps too. */
+ * retain an object that it finds in its section. The cascade is done in steps too, and an
+ * array pays two more of those for each of its references. */
 TM_API TM_MUST_USE bool tm_epoch_retire_counted(void *object);
 
 /* Have destroy(node) called once no reader can hold the block around node. It may run in any thread
@@ -47,8 +49,8 @@ TM_API void tm_epoch_defer(tm_queue_node *node, void (*destroy)(tm_queue_node *)
  * another thread is at work on them: it waits for neither.
  *
  * Errors: none.
- * Cost:   linear in steps, plus the destructors, plus one membarrier(2) at most. The process's
- * first call registers for that, which can take milliseconds. */
+ * Cost:   linear in steps, plus the destructors, plus one membarrier(2) at most. The
+ *         process's first call registers for that, which can take milliseconds. */
 TM_API bool tm_epoch_collect(size_t steps);
 
 /* Later releases may add fields at the end. */

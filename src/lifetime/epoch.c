@@ -249,6 +249,8 @@ bool tm_epoch_retire_counted(void *object) {
     }
     const struct tm_rc_shape *shape = tm_rc_admit("retirement", object);
     size_t bytes = shape->bytes + tm_rc_items(object, shape) * shape->type.item_size;
+    if (shape->type.flags & TM_RC_REF_ITEMS) /* its cascade will take at least a step for each 8 */
+        run_cascades(2 * tm_rc_items(object, shape));
     return retire(object, weight_of(bytes), heap_has_grown(), release_object);
 }
 
