@@ -91,11 +91,11 @@ TM_API void tm_rc_retire_type(tm_rc_type *type);
 /* Make a zeroed object with a count of 1.
  *
  * Errors: NULL with errno set to ENOMEM. A malformed type stops the program.
- * Cost:   bounded, plus the zeroing. A type's first use checks and copies it; after 65,535 of
- * those, one may walk the heap for the places of retired types. Under a budget, it also does a step
- *         of the backlog for each 8 bytes, up to 1,024 steps or the budget. Objects beyond that
- * size and those with a next_ref do more while the backlog outgrows them, and any does all of it if
- * memory has run out. */
+ * Cost:   bounded, plus the zeroing. A type's first use checks and copies it, and after 65,535
+ *         of those, may walk the heap for the places of retired types. Under a budget, it also
+ *         does a step of the backlog for each 8 bytes, up to 1,024 steps or the budget. Larger
+ *         objects and those with a next_ref do more while the backlog outgrows them, and any
+ *         does all of it if memory has run out. */
 TM_API TM_MUST_USE void *tm_rc_new(tm_rc_type *type);
 
 /* As tm_rc_new(), with length trailing items. The type has an item_size. */
@@ -284,15 +284,16 @@ TM_API void tm_rc_end_borrow(void *object);
  * any of them is freed, and weak references to them are dead by then. A close that keeps a member
  * of its group stops the program. What else the group refers to is released as in a cascade.
  *
- * Contract: during a slice, no other thread makes, changes, retains or releases any counted object
- * or weak reference, shared or not. They may use malloc. The cascades of queues keep off by
- *           themselves, but the destructors of nodes are the program's.
+ * Contract: during a slice, no other thread makes, changes, retains or releases any counted
+ *           object or weak reference, shared or not. They may use malloc. The cascades of queues
+ *           keep off by themselves, but the destructors of nodes are the program's.
  * Errors:   false with errno set to EBUSY inside a close. It needs no memory, but with none to be
- * had all large groups, and all but the leaves below them, are one group. Cost:     a step looks at
- * one object and up to 8 references, or is a step of a cascade. A slice can overrun by a search of
- * 128 steps and its proof, by one container without TM_RC_RESUMABLE, or to confirm one group with
- * what hangs from it, in proportion to those. A pass takes 3 steps and at most 2 bytes for each
- * live object, and 56 bytes for each in a large group. */
+ *           had, all large groups and all but the leaves below them are one group.
+ * Cost:     a step looks at one object and up to 8 references, or is a step of a cascade. A slice
+ *           can overrun by a search among 64 objects, by one container without TM_RC_RESUMABLE,
+ *           or to confirm one larger group with what hangs from it, in proportion to those. A
+ *           pass takes 3 steps and at most 2 bytes for each live object, and 56 bytes for each
+ *           in such a group. */
 TM_API bool tm_rc_collect_step(size_t steps);
 
 /* The same, until CLOCK_MONOTONIC reaches deadline_ns. It reads the clock after every 48 steps. */

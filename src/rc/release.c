@@ -18,6 +18,8 @@ enum {
     NESTING_BYTES = 16 << 10, /* of stack, for destructors within destructors: about 100 levels */
 };
 
+tm_counter tm_rc_collector_backlog;
+
 static void note_backlog(void) {
     size_t objects = tm_rc_self.backlog.objects;
     tm_rc_self.backlogs_finished += !objects;
@@ -155,12 +157,15 @@ bool tm_rc_drain_until(uint64_t deadline_ns) {
 
 size_t tm_rc_backlog(void) { return tm_rc_self.backlog.objects; }
 
+/* Without the threads that vanished in a fork. Relaxed: statistics. */
 size_t tm_rc_total_backlog(void) {
-    size_t total = tm_queue_total_backlog();
+    size_t total = tm_queue_total_backlog() + tm_read(&tm_rc_collector_backlog);
     unsigned arena;
     for (struct tm_cache *cache = NULL; (cache = tm_cache_next(cache, &arena));)
-        total +=
-            (size_t)atomic_load_explicit(&cache->attachments[TM_ATTACH_RC], memory_order_relaxed);
+        if (atomic_load_explicit(&cache->generation, memory_order_relaxed) ==
+            tm_current_generation())
+            total += (size_t)atomic_load_explicit(&cache->attachments[TM_ATTACH_RC],
+                                                  memory_order_relaxed);
     return total;
 }
 

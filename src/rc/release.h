@@ -4,6 +4,9 @@
 
 #include "rc/cascade.h"
 
+/* What a pass of cycle collection has yet to close or free, for the statistics. */
+extern TM_HIDDEN tm_counter tm_rc_collector_backlog;
+
 /* End the life of a bare object, as a last release would, but keep its block. */
 void tm_rc_vacate(void *object);
 

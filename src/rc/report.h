@@ -4,7 +4,8 @@
 
 #include <stddef.h>
 
-/* Dead objects in all threads' backlogs, plus the entries of all queues. Takes no lock. */
+/* Dead objects in all threads' backlogs and in a pass of cycle collection, plus the entries of all
+ * queues. Takes no lock. */
 size_t tm_rc_total_backlog(void);
 
 /* Call visit once for each type that has live objects, most bytes first. It walks the heap, so the

@@ -70,6 +70,19 @@ static void each_large_group_overruns_one_slice(void **state) {
     assert_in_range(longest, SIZE, 8 * SIZE);
 }
 
+static void what_hangs_from_a_small_cycle_makes_no_slice_longer(void **state) {
+    (void)state;
+    enum { SIZE = 20000 };
+    void **array = tm_rc_new_refs(SIZE);
+    for (size_t i = 0; i < SIZE; i++)
+        array[i] = tm_rc_new(&node_type);
+    struct node *first = new_node(&node_type, new_list(&node_type, SIZE), NULL);
+    first->right = new_node(&node_type, array, new_node(&node_type, NULL, first));
+    pass_with(NULL);
+    assert_int_equal(closes, 2 * SIZE + 3);
+    assert_int_equal(overruns, 0);
+}
+
 /* Each cycle holds the one before it, through an object that is on none. */
 static void a_chain_of_cycles_goes_in_one_pass_of_linear_length(void **state) {
     (void)state;
@@ -399,6 +412,42 @@ static void tagged_words_are_no_references(void **state) {
     }
 }
 
+static void a_burial_that_is_under_way_shows_as_a_backlog(void **state) {
+    (void)state;
+    tm_rc_release(new_ring(&node_type, 1000));
+    while (!closes)
+        tm_rc_collect_step(10);
+    assert_true(live_objects() == 0 && tm_rc_total_backlog() != 0);
+    assert_false(tm_rc_collect_step(SIZE_MAX));
+}
+
+static _Atomic bool is_over;
+
+/* It gives back the slabs that the slices empty, and reuses their memory. */
+static void *churn(void *unused) {
+    while (!is_over) {
+        tm_trim();
+        tm_free(memset(tm_malloc(100000), 0xFF, 100000));
+    }
+    return unused;
+}
+
+static void other_threads_may_use_the_heap_during_a_slice(void **state) {
+    (void)state;
+    pthread_t thread = start_thread(churn, NULL);
+    for (size_t round = 1; round <= SCALED(160); round++) {
+        struct node *doomed = new_list(&silent_type, 5000);
+        for (size_t i = 0; i < 1000; i++)
+            tm_rc_release(new_ring(&node_type, 2));
+        tm_rc_collect_step(100 * round);
+        tm_rc_release(doomed);
+        tm_rc_collect_cycles();
+        assert_int_equal(closes, 2000 * round);
+    }
+    is_over = true;
+    join_thread(thread);
+}
+
 static void collection_needs_no_memory(void **state) {
     (void)state;
     enum { SIZE = 20000, PAIRS = 1000 };
@@ -428,6 +477,7 @@ int main(void) {
         RC_TEST(a_moving_reference_causes_no_long_slice),
         RC_TEST(garbage_goes_in_two_passes_and_nothing_else_does),
         RC_TEST(each_large_group_overruns_one_slice),
+        RC_TEST(what_hangs_from_a_small_cycle_makes_no_slice_longer),
         RC_TEST(a_chain_of_cycles_goes_in_one_pass_of_linear_length),
         RC_TEST(no_count_is_mistaken_for_its_remainder),
         RC_TEST(an_acyclic_type_is_left_out),
@@ -436,6 +486,8 @@ int main(void) {
         RC_TEST(a_whole_pass_takes_over_at_any_point),
         RC_TEST(a_slice_past_its_deadline_still_gets_on),
         RC_TEST(large_and_aligned_objects_are_found),
+        RC_TEST(a_burial_that_is_under_way_shows_as_a_backlog),
+        RC_TEST(other_threads_may_use_the_heap_during_a_slice),
         RC_TEST(tagged_words_are_no_references),
         RC_TEST(a_slice_does_not_grow_with_the_live_heap),
     };

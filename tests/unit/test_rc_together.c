@@ -191,6 +191,27 @@ static void wait_for_leave(void *unused) {
 
 static void wait_in_node(tm_queue_node *node) { wait_for_leave(node); }
 
+static void *wait_with_a_backlog(void *unused) {
+    tm_rc_release_later(tm_rc_new(&silent_type));
+    wait_for_leave(NULL);
+    return unused;
+}
+
+static void find_no_backlog(void) { assert_int_equal(tm_rc_total_backlog(), 0); }
+
+static void a_child_does_not_count_a_vanished_threads_backlog(void **state) {
+    (void)state;
+    stage = 0;
+    pthread_t thread = start_thread(wait_with_a_backlog, NULL);
+    while (!stage)
+        usleep(200);
+    size_t in_parent = tm_rc_total_backlog();
+    int status = status_of_child(find_no_backlog);
+    stage = 2;
+    join_thread(thread);
+    assert_true(in_parent == 1 && status == 0);
+}
+
 static void empty_the_queue(void) {
     tm_rc_release_to(queue, new_list(&node_type, 3));
     while (tm_queue_drain(queue, 2))
@@ -287,12 +308,12 @@ static void few_large_blocks_wait_in_an_epoch(void **state) {
     (void)state;
     enum { SIZE = 2 << 20 };
     size_t before = live_bytes(NULL);
-    for (int i = 0; i < 150; i++) {
+    for (int i = 0; i < 200; i++) {
         if (i < 50) {
             assert_true(tm_epoch_retire(tm_malloc(SIZE)));
         } else {
-            void *object = tm_rc_new_bytes(SIZE);
-            object = i < 100 ? object : new_node(&silent_type, object, NULL);
+            void *object = i < 150 ? tm_rc_new_bytes(SIZE) : tm_rc_new_refs(SIZE / sizeof(void *));
+            object = i < 100 || i >= 150 ? object : new_node(&silent_type, object, NULL);
             assert_true(tm_rc_share(object) == 0 && tm_epoch_retire_counted(object));
         }
         assert_in_range(live_bytes(NULL), 0, before + 5 * SIZE);
@@ -363,6 +384,7 @@ int main(void) {
         RC_TEST(what_a_queue_releases_later_is_done_with_it),
         RC_TEST(a_queue_has_nodes_ready_and_then_asks_the_heap),
         RC_TEST(a_childs_queue_forgets_what_the_worker_had_in_hand),
+        RC_TEST(a_child_does_not_count_a_vanished_threads_backlog),
         RC_TEST(callbacks_run_outside_the_route),
         RC_TEST(an_epoch_entry_remains_until_its_destructor_returns),
         RC_TEST(few_large_blocks_wait_in_an_epoch),

@@ -15,11 +15,11 @@ static bool has_more(const struct tm_burial *burial) {
 }
 
 /* A step: the next object that may be a member, or NULL. */
-static void *next_candidate(struct tm_burial *burial) {
+TM_INLINE void *next_candidate(struct tm_burial *burial) {
     TM_STEP();
     char *block = burial->pile ? (char *)*tm_pile_at(burial->pile, --burial->next)
                                : tm_sweep_next(&burial->sweep);
-    return block ? block + tm_rc_shape_in(block)->lead : NULL;
+    return block ? block + tm_sweep_shape(&burial->sweep, block)->lead : NULL;
 }
 
 /* The proof ------------------------------------------------------------------------------------ */

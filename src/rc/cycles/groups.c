@@ -79,8 +79,8 @@ static bool end_visit(struct tm_groups *groups) {
     return fits;
 }
 
-/* Follow the last visit's references up to the next suspect, or for one step. */
-static bool go_on(struct tm_groups *groups) {
+/* Follow the last visit's references up to the next wanted object, or for one step. */
+static bool go_on(struct tm_groups *groups, enum tm_state wanted) {
     struct visit *visit = last_visit(groups);
     void *object = path_at(groups, visit->place)->object, *ref;
     const struct tm_rc_shape *shape = tm_rc_shape_of(object);
@@ -88,7 +88,7 @@ static bool go_on(struct tm_groups *groups) {
         if (!tm_rc_next_ref(object, shape, &visit->cursor, &ref))
             return end_visit(groups);
         unsigned state = ref ? tm_state_of(ref) : TM_CLEAR;
-        if (state == TM_SUSPECT)
+        if (state == wanted)
             return enter(groups, ref);
         if (state == TM_ON_PATH)
             visit->lowest = (uint32_t)tm_min(visit->lowest, tm_references_to(ref) - 1);
@@ -96,18 +96,78 @@ static bool go_on(struct tm_groups *groups) {
     return true;
 }
 
-enum tm_finding tm_groups_find(struct tm_groups *groups, void *seed, size_t limit, size_t *steps) {
+static bool search(struct tm_groups *groups, void *seed, enum tm_state wanted, size_t *steps) {
     size_t before = groups->found.count;
     bool fits = enter(groups, seed);
-    for (*steps = 0; fits && groups->visits.count && *steps < limit; ++*steps) {
+    for (; fits && groups->visits.count; ++*steps) {
         TM_STEP();
-        fits = go_on(groups);
+        fits = go_on(groups, wanted);
     }
-    if (fits && !groups->visits.count)
-        return TM_FOUND;
+    if (fits)
+        return true;
     while (groups->path.count)
         leave_path(groups);
     groups->visits.count = 0;
     groups->found.count = before;
-    return fits ? TM_TOO_MANY : TM_NO_MEMORY;
+    return false;
+}
+
+bool tm_groups_find(struct tm_groups *groups, void *seed, size_t *steps) {
+    return search(groups, seed, TM_SUSPECT, steps);
+}
+
+/* A short search ------------------------------------------------------------------------------- */
+
+enum {
+    NEARBY_STEPS = 64, /* a small part of any slice */
+    WIDE_REFS =
+        8 * TM_RC_STEP_REFS, /* an object with more is left out, to leave steps for others */
+};
+
+/* The nearest suspects, breadth first. Those that wait are TM_REACHED. */
+struct vicinity {
+    void *objects[NEARBY_STEPS];
+    size_t count, steps;
+    bool is_all;
+};
+
+static void look_around(struct vicinity *vicinity, void *object) {
+    TM_STEP();
+    const struct tm_rc_shape *shape = tm_rc_shape_of(object);
+    struct tm_rc_cursor cursor = {0};
+    for (void *ref; cursor.index <= WIDE_REFS && tm_rc_next_ref(object, shape, &cursor, &ref);) {
+        if (!ref || tm_state_of(ref) != TM_SUSPECT)
+            continue;
+        if (vicinity->count == NEARBY_STEPS) {
+            vicinity->is_all = false;
+        } else {
+            tm_set_marks(ref, TM_REACHED, 0);
+            vicinity->objects[vicinity->count++] = ref;
+        }
+    }
+    bool is_wide = cursor.index > WIDE_REFS;
+    vicinity->is_all &= !is_wide;
+    vicinity->steps += 1 + cursor.index / TM_RC_STEP_REFS;
+    tm_set_marks(object, is_wide ? TM_GROUPED : TM_NEARBY, 0);
+}
+
+bool tm_groups_find_nearby(struct tm_groups *groups, void *seed, size_t *steps) {
+    struct vicinity vicinity;
+    vicinity.objects[0] = seed;
+    vicinity.count = 1;
+    vicinity.steps = 0;
+    vicinity.is_all = true;
+    tm_set_marks(seed, TM_REACHED, 0);
+    for (size_t i = 0; i < vicinity.count && vicinity.steps < NEARBY_STEPS; i++)
+        look_around(&vicinity, vicinity.objects[i]);
+    *steps += vicinity.steps;
+    if (tm_state_of(seed) == TM_NEARBY && !search(groups, seed, TM_NEARBY, steps))
+        vicinity.is_all = false;
+    for (size_t i = 0; i < vicinity.count; i++) {
+        if (tm_state_of(vicinity.objects[i]) != TM_GROUPED) {
+            tm_set_marks(vicinity.objects[i], TM_SUSPECT, 0);
+            vicinity.is_all = false;
+        }
+    }
+    return vicinity.is_all;
 }

@@ -14,10 +14,13 @@ struct tm_groups {
     struct tm_pile path, visits; /* empty between calls */
 };
 
-enum tm_finding { TM_FOUND, TM_TOO_MANY, TM_NO_MEMORY };
-
 /* Make a suspect TM_GROUPED, with all suspects that it reaches, and add the groups among them that
- * have a cycle. It gives up, and adds none, after limit steps. *steps is how many it took. */
-enum tm_finding tm_groups_find(struct tm_groups *groups, void *seed, size_t limit, size_t *steps);
+ * have a cycle. False, with none added, if there is no memory. It adds its steps to *steps. */
+bool tm_groups_find(struct tm_groups *groups, void *seed, size_t *steps);
+
+/* The same among the nearest suspects only, in a few hundred steps. So a small cycle is found
+ * whatever hangs from it, but what is added may be only part of a group. False if it left some out.
+ */
+bool tm_groups_find_nearby(struct tm_groups *groups, void *seed, size_t *steps);
 
 #endif

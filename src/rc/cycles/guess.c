@@ -78,7 +78,6 @@ static TM_NOINLINE uintptr_t *overflow(struct tm_guess *guess) {
     size_t from = stack->count - KEPT_AT_OVERFLOW;
     for (size_t i = 0; i < KEPT_AT_OVERFLOW; i++)
         *tm_pile_at(stack, i) = *tm_pile_at(stack, from + i);
-    guess->stack_limit = stack->count; /* if memory has run out, do not keep asking */
     guess->stale_below -= tm_min(guess->stale_below, from);
     guess->overflowed = true;
     stack->count = KEPT_AT_OVERFLOW;

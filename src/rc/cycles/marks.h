@@ -13,6 +13,7 @@ enum tm_state {
     TM_CLEAR,   /* taken for live: reached, newer than the pass, or out of the search */
     TM_SUSPECT, /* with a tally of the references that it gets from other suspects */
     TM_REACHED, /* from outside, and its own references are yet to be followed */
+    TM_NEARBY,  /* within a slice: one of the few suspects that a short search is about */
     TM_ON_PATH, /* within a slice: its group is being found, and its count is on loan */
     TM_GROUPED,
     TM_MEMBER, /* of the group that is being proved, or buried */

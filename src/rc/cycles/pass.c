@@ -18,7 +18,7 @@
 
 enum {
     STEPS_BETWEEN_CLOCKS = 48, /* 8 references a step, and each may miss the cache */
-    SMALL_STEPS = 128,         /* a search of this length is a small part of any slice */
+    FEW_SUSPECTS = 128,        /* to search and prove these is a small part of any slice */
     /* A live structure whose one reference from outside keeps moving passes a round unnoticed about
      * one time in three. So there is a round for each doubling of the suspects, up to this many. */
     ROUNDS_MOST = 10,
@@ -112,15 +112,15 @@ static void find_groups(struct slice *slice, void *seed) {
         found->count = pass.lowest;
     pass.any_failed = false;
     pass.lowest = found->count;
-    size_t steps,
-        limit = pass.phase == TRYING_ALL ? SIZE_MAX : tm_max(slice->run.steps, SMALL_STEPS);
-    enum tm_finding finding = tm_groups_find(&pass.groups, seed, limit, &steps);
+    size_t steps = 0;
+    bool is_short = pass.phase == TRYING_SMALL && !slice->is_whole;
+    if (!(is_short ? tm_groups_find_nearby : tm_groups_find)(&pass.groups, seed, &steps)) {
+        pass.left_some = pass.met_large = true;
+        pass.starved = pass.phase == TRYING_ALL;
+    }
     charge(slice, steps);
     pass.top = found->count;
     pass.is_fresh = true;
-    pass.left_some |= finding != TM_FOUND;
-    pass.met_large |= finding == TM_TOO_MANY;
-    pass.starved |= finding == TM_NO_MEMORY && pass.phase == TRYING_ALL;
     if (pass.top != pass.lowest) /* now, so that a large group overruns one slice and not two */
         try_next_group(slice);
 }
@@ -173,9 +173,11 @@ static void end_guess(struct slice *slice) {
 /* A program that moves references in step with the slices could fool each round as it did the last.
  * So a slice that counts steps sometimes ends early. */
 static void end_round(struct slice *slice) {
-    size_t cheap = tm_max(slice->run.steps, SMALL_STEPS);
+    size_t cheap = tm_max(slice->run.steps, FEW_SUSPECTS);
     if (!pass.met_large || pass.rounds == ROUNDS_MOST ||
         tm_guess_remaining(&pass.guess) >> pass.rounds < cheap) {
+        struct tm_groups *groups = &pass.groups; /* the small ones may have made room */
+        groups->found.was_refused = groups->path.was_refused = groups->visits.was_refused = false;
         begin_sweep(TRYING_ALL);
         return;
     }
@@ -297,6 +299,7 @@ static void work(struct slice *slice) {
     if (spared)
         free_the_spared(&slice->run, spared);
     tm_cascade_leave(&slice->run);
+    tm_write(&tm_rc_collector_backlog, pass.cascade.objects + (pass.burial.stage != TM_NO_BURIAL));
     atomic_store_explicit(&collecting, 0, memory_order_relaxed);
 }
 

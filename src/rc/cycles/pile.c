@@ -16,7 +16,7 @@ static void set_directory(struct tm_pile *pile, uintptr_t **pages, size_t room) 
     pile->page_room = room;
 }
 
-bool tm_pile_grow(struct tm_pile *pile) {
+static bool add_page(struct tm_pile *pile) {
     if (pile->page_count == pile->page_room) {
         size_t room = tm_max(2 * pile->page_room, TM_PILE_PAGE / 8);
         uintptr_t **pages = words(room);
@@ -32,7 +32,13 @@ bool tm_pile_grow(struct tm_pile *pile) {
     return page != NULL;
 }
 
+bool tm_pile_grow(struct tm_pile *pile) {
+    pile->was_refused = pile->was_refused || !add_page(pile);
+    return !pile->was_refused;
+}
+
 bool tm_pile_shrink(struct tm_pile *pile) {
+    pile->was_refused = false;
     if (pile->page_count && pile->count <= pile->page_count * TM_PILE_PAGE) {
         tm_release(pile->pages[--pile->page_count]);
         return true;

@@ -11,6 +11,7 @@ struct tm_pile {
     size_t count;
     uintptr_t **pages; /* after the first */
     size_t page_count, page_room;
+    bool was_refused; /* and so asks no more: the heap does bulk work before each refusal */
     uintptr_t first[TM_PILE_PAGE];
 };
 

@@ -16,9 +16,10 @@ char *tm_sweep_refill(struct tm_sweep *sweep) {
         return is_wanted(sweep, (uintptr_t)block) ? block : NULL;
     } else if (sweep->part == TM_IN_SLABS && tm_counted_seek(&sweep->at)) {
         if (is_wanted(sweep, sweep->at))
-            sweep->count = tm_counted_slots(&sweep->at, sweep->batch, TM_SWEEP_BATCH);
+            sweep->count = tm_counted_slots(&sweep->at, sweep->batch, sweep->wanted);
         else
             sweep->at = (sweep->at | (TM_GRANULE - 1)) + 1;
     }
+    sweep->wanted = tm_min(4 * sweep->wanted, TM_SWEEP_BATCH);
     return sweep->count ? sweep->batch[sweep->next++] : NULL;
 }

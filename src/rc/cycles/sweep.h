@@ -24,6 +24,7 @@ struct tm_sweep {
     uint64_t at;                  /* after the batch */
     enum { TM_IN_SLABS, TM_IN_LARGE, TM_SWEPT } part;
     size_t next, count;
+    size_t wanted; /* by the next batch: few after one was thrown away, and then ever more */
     const struct tm_rc_shape *last_shape;
     char *batch[TM_SWEEP_BATCH];
 };
@@ -32,6 +33,7 @@ TM_INLINE void tm_sweep_start(struct tm_sweep *sweep, const struct tm_places *on
     sweep->only = only;
     sweep->at = sweep->next = sweep->count = 0;
     sweep->part = TM_IN_SLABS;
+    sweep->wanted = TM_SWEEP_BATCH;
 }
 
 char *tm_sweep_refill(struct tm_sweep *sweep);
@@ -57,6 +59,7 @@ TM_INLINE void tm_sweep_forget_batch(struct tm_sweep *sweep) {
     if (sweep->next != sweep->count)
         sweep->at = (uintptr_t)sweep->batch[sweep->next];
     sweep->next = sweep->count = 0;
+    sweep->wanted = TM_SWEEP_BATCH / 16;
 }
 
 /* Whether an address that was a counted block's is one now, if perhaps another's. */
