@@ -55,9 +55,9 @@ bool tm_cascade_release_some(struct tm_run_frame *run, void *object, struct tm_r
     return type->next_ref || cursor->index < type->ref_count + items;
 }
 
-/* Acquire: pairs with the release that ends a borrow. */
-static bool is_borrowed(const void *object) {
-    return __atomic_load_n(tm_rc_holds(object), __ATOMIC_ACQUIRE) != 0;
+/* Acquire: pairs with the release that ends a borrow or a weak reference. */
+static uint32_t holds_on(const void *object) {
+    return __atomic_load_n(tm_rc_holds(object), __ATOMIC_ACQUIRE);
 }
 
 void tm_cascade_finish(struct tm_run_frame *run, void *object) {
@@ -73,9 +73,9 @@ void tm_cascade_finish(struct tm_run_frame *run, void *object) {
         shape->type.dispose(object);
     require_no_reference(object);
     TM_RC_SET(tm_rc_header(object)->count, TM_RC_DEAD);
-    if (shape->type.flags & TM_RC_WEAK) {
+    if (shape->type.flags & TM_RC_WEAK && holds_on(object) != 1) {
         tm_rc_weak_release(object);
-    } else if (shape->type.flags & TM_RC_OWNED && is_borrowed(object)) {
+    } else if (shape->type.flags & TM_RC_OWNED && holds_on(object)) {
         tm_rc_link(object, cascade->borrowed, __ATOMIC_RELAXED);
         cascade->borrowed = object;
         cascade->objects++;
@@ -89,7 +89,7 @@ static TM_NOINLINE void step(struct tm_run_frame *run) {
     struct tm_cascade *cascade = run->cascade;
     if (!cascade->open && !cascade->dead) {
         void *object = tm_rc_take(&cascade->borrowed);
-        if (is_borrowed(object))
+        if (holds_on(object))
             tm_rc_fault("a borrow outlives the owner of object", object);
         tm_rc_free(object, tm_rc_shape_of(object));
         cascade->objects--;
@@ -129,21 +129,16 @@ TM_INLINE bool is_as_new(const void *object, uint64_t first_word) {
     return __atomic_load_n((const tm_mark *)tm_rc_header(object), __ATOMIC_RELAXED) == first_word;
 }
 
-/* The references that wait their turn. */
-struct stack {
-    void **top;
-    void *refs[STACK_REFS + TM_RC_STEP_REFS];
-};
-
-/* Free up to *steps objects into slots, starting with a dead one and going on to the descendants of
- * its shape that die with it. Returns the next of those, or NULL, and in *steps how many it freed.
- */
-TM_INLINE void *free_into(void **slots, size_t *steps, void *object, struct stack *stack,
-                          struct tm_cascade *cascade, const struct tm_rc_shape *shape,
-                          size_t ref_count, uintptr_t tag_mask) {
+/* Do steps from a dead object on, going on to the descendants of its shape that die with it.
+ * Returns how many steps are left over. */
+TM_INLINE size_t run_bare_as(struct tm_cascade *cascade, void *object,
+                             const struct tm_rc_shape *shape, size_t steps, size_t ref_count,
+                             uintptr_t tag_mask) {
     const uint64_t first_word = shape->first_word, epitaph = TM_RC_EPITAPH | shape->index;
     const size_t first = shape->ref_offsets[0], second = shape->ref_offsets[1];
-    void **slot = slots, **const end = slots + *steps, **top = stack->top;
+    const size_t size_class = shape->bare_class;
+    struct tm_cache *const cache = tm_self.cache;
+    void *stack[STACK_REFS + TM_RC_STEP_REFS], **top = stack;
     do {
         TM_STEP();
         void *next = NULL;
@@ -153,69 +148,41 @@ TM_INLINE void *free_into(void **slots, size_t *steps, void *object, struct stac
                 *top++ = next;
             next = tm_rc_untagged(*(tm_rc_ref *)((char *)object + offset), tag_mask);
         }
-        *slot++ = tm_rc_header(object);
         *(tm_mark *)tm_rc_header(object) = 0;
         *(tm_mark *)object = epitaph;
-        if (ref_count > 1 && TM_UNLIKELY(top >= stack->refs + STACK_REFS)) {
-            release_all(cascade, stack->refs, top);
-            top = stack->refs;
+        if (TM_LIKELY(tm_magazine_space(cache, size_class)))
+            tm_magazine_push(cache, size_class, tm_rc_header(object));
+        else
+            tm_release_to_class(tm_rc_header(object), (unsigned)size_class);
+        if (ref_count > 1 && TM_UNLIKELY(top >= stack + STACK_REFS)) {
+            release_all(cascade, stack, top);
+            top = stack;
         }
         for (object = next; !object || TM_UNLIKELY(!is_as_new(object, first_word));) {
             if (object && tm_rc_drop(object))
                 tm_cascade_add(cascade, object);
-            if (ref_count < 2 || top == stack->refs) {
-                object = NULL;
-                goto done;
-            }
+            if (ref_count < 2 || top == stack)
+                return steps - 1;
             object = *--top;
         }
-    } while (slot != end);
-done:
-    stack->top = top;
-    *steps = (size_t)(slot - slots);
-    return object;
+    } while (--steps);
+    tm_cascade_add(cascade, object);
+    release_all(cascade, stack, top);
+    return 0;
 }
 
 /* With the number of references a constant, the loop keeps all that it needs in registers. */
-static TM_NOINLINE void *free_run(void **slots, size_t *steps, void *object, struct stack *stack,
-                                  struct tm_cascade *cascade, const struct tm_rc_shape *shape) {
+static TM_NOINLINE size_t run_bare(struct tm_cascade *cascade, void *object,
+                                   const struct tm_rc_shape *shape, size_t steps) {
     size_t ref_count = shape->type.ref_count;
     uintptr_t mask = shape->tag_mask;
     if (ref_count == 1)
-        return mask ? free_into(slots, steps, object, stack, cascade, shape, 1, TM_RC_TAG_MASK)
-                    : free_into(slots, steps, object, stack, cascade, shape, 1, 0);
+        return mask ? run_bare_as(cascade, object, shape, steps, 1, TM_RC_TAG_MASK)
+                    : run_bare_as(cascade, object, shape, steps, 1, 0);
     if (ref_count == 2)
-        return mask ? free_into(slots, steps, object, stack, cascade, shape, 2, TM_RC_TAG_MASK)
-                    : free_into(slots, steps, object, stack, cascade, shape, 2, 0);
-    return free_into(slots, steps, object, stack, cascade, shape, ref_count, mask);
-}
-
-/* Do steps from the first dead object on, which has this shape. Returns how many are left over. */
-static size_t run_bare(struct tm_cascade *cascade, const struct tm_rc_shape *shape, size_t steps) {
-    struct tm_cache *cache = tm_self.cache;
-    struct stack stack;
-    stack.top = stack.refs;
-    void *object = tm_rc_take(&cascade->dead);
-    cascade->objects--;
-    while (object && steps) {
-        size_t freed = tm_min(steps, tm_magazine_space(cache, shape->bare_class));
-        if (TM_LIKELY(freed)) {
-            object =
-                free_run(cache->tops[shape->bare_class], &freed, object, &stack, cascade, shape);
-            cache->tops[shape->bare_class] += freed;
-        } else { /* the heap makes room in the magazine */
-            void *block;
-            freed = 1;
-            object = free_run(&block, &freed, object, &stack, cascade, shape);
-            tm_counted_free(block, shape->bytes);
-        }
-        steps -= freed;
-    }
-    if (object) {
-        tm_cascade_add(cascade, object);
-        release_all(cascade, stack.refs, stack.top);
-    }
-    return steps;
+        return mask ? run_bare_as(cascade, object, shape, steps, 2, TM_RC_TAG_MASK)
+                    : run_bare_as(cascade, object, shape, steps, 2, 0);
+    return run_bare_as(cascade, object, shape, steps, ref_count, mask);
 }
 
 /* A bare object with a close needs no cursor either. */
@@ -237,7 +204,7 @@ static void step_bare(struct tm_cascade *cascade, const struct tm_rc_shape *shap
 
 void tm_cascade_work(struct tm_run_frame *run) {
     struct tm_cascade *cascade = run->cascade;
-    bool quick = !TM_ANNOTATED && tm_self.cache && !tm_rc_checking() && !run->spared;
+    bool quick = tm_cascade_may_be_quick() && !run->spared;
     while (run->steps && cascade->objects) {
         const struct tm_rc_shape *shape =
             quick && !cascade->open && cascade->dead ? tm_rc_shape_of(cascade->dead) : NULL;
@@ -248,9 +215,17 @@ void tm_cascade_work(struct tm_run_frame *run) {
             run->steps--;
             step_bare(cascade, shape);
         } else {
-            run->steps = run_bare(cascade, shape, run->steps);
+            cascade->objects--;
+            run->steps = run_bare(cascade, tm_rc_take(&cascade->dead), shape, run->steps);
         }
     }
+}
+
+void tm_cascade_run_bare(void *object, const struct tm_rc_shape *shape) {
+    struct tm_cascade rest = {0};
+    run_bare(&rest, object, shape, SIZE_MAX);
+    if (rest.objects)
+        tm_cascade_run(&rest, SIZE_MAX);
 }
 
 bool tm_cascade_enter(struct tm_run_frame *run, struct tm_cascade *cascade, size_t steps) {

@@ -2,8 +2,9 @@
 #ifndef TM_RC_CASCADE_H
 #define TM_RC_CASCADE_H
 
+#include "pool/annotate.h"
 #include "queue/route.h"
-#include "rc/object.h"
+#include "rc/check.h"
 
 /* Work that one thread at a time does. The lists go through the headers. All zeros is no work. */
 struct tm_cascade {
@@ -55,7 +56,16 @@ TM_INLINE void tm_cascade_add(struct tm_cascade *cascade, void *object) {
  */
 size_t tm_cascade_run(struct tm_cascade *cascade, size_t steps);
 
-/* The same in parts. The first is false, with nothing begun, if it is not the cascade's turn. */
+/* Whether bare objects may go straight into the thread's cache. */
+TM_INLINE bool tm_cascade_may_be_quick(void) {
+    return !TM_ANNOTATED && tm_self.cache && !tm_rc_checking();
+}
+
+/* If so, the whole cascade from a dead, bare object without a close. */
+void tm_cascade_run_bare(void *object, const struct tm_rc_shape *shape);
+
+/* tm_cascade_run() in parts. The first is false, with nothing begun, if it is not the cascade's
+ * turn. */
 bool tm_cascade_enter(struct tm_run_frame *run, struct tm_cascade *cascade, size_t steps);
 void tm_cascade_work(struct tm_run_frame *run);
 void tm_cascade_leave(struct tm_run_frame *run);

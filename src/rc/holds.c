@@ -19,7 +19,7 @@ static uint32_t *holds_of(const char *action, const void *object, size_t flag) {
 }
 
 /* Only a shared object's borrows need atomic instructions. A dead one no longer says if it was.
- * The acquire pairs with tm_rc_link(), and the release with is_borrowed(). */
+ * The acquire pairs with tm_rc_link(), and the release with holds_on(). */
 static uint32_t change_borrows(void *object, uint32_t *holds, uint32_t change) {
     const struct tm_rc_header *header = tm_rc_header(object);
     uint16_t marks = __atomic_load_n(&header->extra, __ATOMIC_ACQUIRE);

@@ -13,7 +13,7 @@ enum { QUARANTINE_BYTES_MOST = 4096 };
 #define LENGTH_MOST ((UINT64_C(1) << 48) - 1) /* what a prefix holds */
 
 /* A counted bin's blocks are aligned to 16 if their size is. */
-static size_t block_bytes(const struct tm_rc_shape *shape, size_t length) {
+TM_INLINE size_t block_bytes(const struct tm_rc_shape *shape, size_t length) {
     if (shape->bare_class) /* all of its slot, which tm_rc_reuse() may give to a larger type */
         return tm_class_sizes[shape->bare_class];
     size_t bytes = tm_max(shape->bytes + length * shape->type.item_size, TM_COUNTED_MIN);
@@ -24,11 +24,27 @@ static bool comes_from_a_bin(const struct tm_rc_shape *shape, size_t bytes) {
     return bytes <= TM_COUNTED_MAX && shape->type.alignment <= TM_ALIGNMENT;
 }
 
-static void write_word(void *word, uint32_t count, uint16_t type, uint16_t extra) {
-    struct tm_rc_header *header = word;
-    TM_RC_SET(header->count, count);
-    TM_RC_SET(header->extra, extra);
-    TM_RC_SET(header->type, type);
+/* Up to a line takes a few stores that may overlap, in place of a call. bytes is at least 8. */
+TM_INLINE void zero(char *start, size_t bytes) {
+    if (bytes <= 16) {
+        memset(start, 0, 8);
+        memset(start + bytes - 8, 0, 8);
+    } else if (bytes <= 32) {
+        memset(start, 0, 16);
+        memset(start + bytes - 16, 0, 16);
+    } else if (bytes <= 64) {
+        memset(start, 0, 32);
+        memset(start + bytes - 32, 0, 32);
+    } else {
+        memset(start, 0, bytes);
+    }
+}
+
+static void write_prefix(void *block, uint16_t type, uint64_t length) {
+    struct tm_rc_header *prefix = block;
+    TM_RC_SET(prefix->count, (uint32_t)length);
+    TM_RC_SET(prefix->extra, (uint16_t)(length >> 32));
+    TM_RC_SET(prefix->type, type);
 }
 
 void *tm_rc_allocate(const struct tm_rc_shape *shape, size_t length) {
@@ -49,13 +65,11 @@ void *tm_rc_allocate(const struct tm_rc_shape *shape, size_t length) {
         return NULL;
     }
     if (small)
-        memset(block + sizeof(tm_mark), 0, bytes - sizeof(tm_mark));
+        zero(block + sizeof(tm_mark), bytes - sizeof(tm_mark));
     char *object = block + shape->lead;
-    /* An owned object's count is kept from the inline functions, so that a retain is noticed. */
-    write_word(tm_rc_header(object), type->flags & TM_RC_OWNED ? TM_RC_ATOMIC + 1 : 1, shape->index,
-               0);
+    __atomic_store_n((tm_mark *)tm_rc_header(object), shape->first_word, __ATOMIC_RELAXED);
     if (shape->lead > sizeof(struct tm_rc_header))
-        write_word(block, (uint32_t)length, shape->index, (uint16_t)((uint64_t)length >> 32));
+        write_prefix(block, shape->index, length);
     if (type->flags & TM_RC_WEAK)
         TM_RC_SET(*tm_rc_holds(object), 1);
     return object;

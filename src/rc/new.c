@@ -15,10 +15,11 @@ static tm_rc_type refs_type = {
     .name = "refs", .item_size = sizeof(void *), .flags = TM_RC_REF_ITEMS};
 static tm_rc_type bytes_type = {.name = "bytes", .item_size = 1};
 
-static TM_NOINLINE void *new_of_any_shape(tm_rc_type *type, size_t length) {
+static TM_NOINLINE void *new_with_care(tm_rc_type *type, size_t length) {
     const struct tm_rc_shape *shape = tm_rc_shape_for(type);
-    if (shape && length && !type->item_size)
-        tm_fatal("malformed counted type \"%s\": an array needs an item_size", tm_rc_name(type));
+    if (shape && length && !shape->type.item_size)
+        tm_fatal("malformed counted type \"%s\": an array needs an item_size",
+                 tm_rc_name(&shape->type));
     if (shape && tm_rc_self.owes)
         tm_rc_pay_for(shape, length);
     void *object = shape ? tm_rc_allocate(shape, length) : NULL;
@@ -29,6 +30,14 @@ static TM_NOINLINE void *new_of_any_shape(tm_rc_type *type, size_t length) {
     if (!object)
         errno = ENOMEM;
     return object;
+}
+
+/* Most calls have a type that is known, and nothing to pay. */
+static TM_NOINLINE void *new_of_any_shape(tm_rc_type *type, size_t length) {
+    const struct tm_rc_shape *shape = type && !tm_rc_self.owes ? tm_rc_known_shape(type) : NULL;
+    void *object =
+        shape && (!length || shape->type.item_size) ? tm_rc_allocate(shape, length) : NULL;
+    return TM_LIKELY(object) ? object : new_with_care(type, length);
 }
 
 /* The common sizes take two stores that may overlap, in place of a call. */

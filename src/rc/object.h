@@ -43,7 +43,7 @@ typedef void *__attribute__((may_alias)) tm_rc_ref;
  * object. */
 struct tm_rc_shape {
     const tm_rc_type *_Atomic bound; /* the program's type, until that is retired */
-    uint64_t first_word;             /* of a new bare object */
+    uint64_t first_word;             /* the header of a new object */
     /* A bare object has nothing before its header, fits a counted class, and dies in one step. */
     unsigned bare_class; /* that class; 0, which is always empty, for other objects */
     unsigned bare_size;  /* of the object, rounded up to fill the block */
@@ -53,6 +53,7 @@ struct tm_rc_shape {
     size_t bytes;       /* of the block, without items */
     uint16_t index;
     bool has_refs;
+    bool is_inert;            /* nothing is to be done at its death but to free it */
     tm_rc_type type;          /* a copy, whose refs is a block that holds the names too */
     const tm_rc_type *origin; /* may dangle */
     _Atomic size_t standing;  /* see index.c */

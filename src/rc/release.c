@@ -10,6 +10,7 @@
 #include "os/clock.h"
 #include "queue/queue.h"
 #include "rc/count.h"
+#include "rc/memory.h"
 #include "rc/report.h"
 #include "rc/turns.h"
 
@@ -85,16 +86,15 @@ static bool may_nest(const struct tm_run_frame *run, const struct tm_rc_shape *s
     return !frame;
 }
 
-static void destroy(struct tm_run_frame *run, void *object) {
-    const struct tm_rc_shape *shape = tm_rc_shape_of(object);
-    if (!may_nest(run, shape)) {
-        add(run, object);
-        return;
-    }
+TM_INLINE void destroy_as(struct tm_run_frame *run, void *object, const struct tm_rc_shape *shape) {
     TM_STEP();
     run->steps -= run->steps != 0;
     tm_cascade_close(object, shape);
     tm_cascade_finish(run, object);
+}
+
+static void destroy(struct tm_run_frame *run, void *object) {
+    destroy_as(run, object, tm_rc_shape_of(object));
 }
 
 static void vacate(struct tm_run_frame *run, void *object) {
@@ -104,23 +104,46 @@ static void vacate(struct tm_run_frame *run, void *object) {
 
 void tm_rc_vacate(void *object) { release_by(vacate, object); }
 
+static void free_inert(void *object, const struct tm_rc_shape *shape) {
+    TM_STEP();
+    TM_RC_SET(tm_rc_header(object)->count, TM_RC_DEAD);
+    tm_rc_free(object, shape);
+}
+
+static TM_NOINLINE void release_dead(void *object) { release_by(add, object); }
+
+static TM_NOINLINE void release_with_destructor(void *object, const struct tm_rc_shape *shape) {
+    struct tm_run_frame *run = tm_rc_self.running;
+    if (!run)
+        release_by(destroy, object);
+    else if (may_nest(run, shape))
+        destroy_as(run, object, shape);
+    else
+        add(run, object);
+}
+
 void tm_rc_release_call(void *object) {
     if (!object)
         return;
     const struct tm_rc_shape *shape = tm_rc_admit("release", object);
     if (!tm_rc_drop(object))
         return;
-    if (shape->type.flags & TM_RC_DESTRUCTOR)
-        release_by(destroy, object);
+    bool is_eager = !tm_rc_self.running && !tm_rc_self.budget;
+    if (is_eager && shape->is_inert)
+        free_inert(object, shape);
+    else if (is_eager && shape->bare_class && !shape->type.close && tm_cascade_may_be_quick())
+        tm_cascade_run_bare(object, shape);
+    else if (shape->type.flags & TM_RC_DESTRUCTOR)
+        release_with_destructor(object, shape);
     else
-        release_by(add, object);
+        release_dead(object);
 }
 
 void tm_rc_release_later(void *object) {
     if (!tm_rc_give_up(object))
         return;
     if ((tm_rc_self.running && tm_rc_self.running->of_queue) || !may_defer()) {
-        release_by(add, object);
+        release_dead(object);
     } else {
         tm_cascade_add(&tm_rc_self.backlog, object);
         note_backlog();
@@ -175,7 +198,7 @@ static void finish_backlog(void) {
     tm_rc_drain(SIZE_MAX);
 }
 
-__attribute__((constructor)) static void start(void) {
+__attribute__((constructor(102))) static void start(void) {
     if (tm_start_if_bound())
         tm_hook_add(TM_EVENT_THREAD_EXIT, finish_backlog);
 }

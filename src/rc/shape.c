@@ -97,6 +97,11 @@ static void lay_out(struct tm_rc_shape *shape) {
     shape->bytes = shape->lead + type->size;
     shape->tag_mask = type->flags & TM_RC_TAGGED ? TM_RC_TAG_MASK : 0;
     shape->has_refs = type->ref_count || type->next_ref || type->flags & TM_RC_REF_ITEMS;
+    shape->is_inert = !shape->has_refs && !type->close && !type->dispose &&
+                      !(type->flags & (TM_RC_WEAK | TM_RC_OWNED));
+    /* An owned object's count is kept from the inline functions, so that a retain is noticed. */
+    *(struct tm_rc_header *)&shape->first_word =
+        (struct tm_rc_header){type->flags & TM_RC_OWNED ? TM_RC_ATOMIC + 1 : 1, shape->index, 0};
     shape->bare_class = 0;
     if (shape->lead != WORD || shape->bytes > TM_COUNTED_MAX || type->ref_count > TM_RC_STEP_REFS ||
         type->next_ref || type->dispose || (type->flags & TM_RC_DESTRUCTOR && shape->has_refs))
@@ -105,7 +110,6 @@ static void lay_out(struct tm_rc_shape *shape) {
         shape->ref_offsets[i] = (uint8_t)type->refs[i];
     shape->bare_class = tm_counted_class(shape->bytes);
     shape->bare_size = tm_class_sizes[shape->bare_class] - WORD;
-    *(struct tm_rc_header *)&shape->first_word = (struct tm_rc_header){1, shape->index, 0};
 }
 
 /* All but internal, which another thread may be setting. */
