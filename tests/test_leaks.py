@@ -145,6 +145,7 @@ def test_cycles_are_part_of_the_report(api_program, run):
 @pytest.mark.parametrize("rules, verdict", [
     ("leak:lose_a_holder", (10, 1)),
     ("\ufeff# known\r\n\r\n  leak:^lose_*l$ \r\n", (90, 2)),
+    ("# known\rleak:^lose_*l$\r", (90, 2)),
     ("leak:^a_holder\nleak:lose_a$\nleak:small*lose\n", (100, 3)),
     ("leak:inspect/leaks.c$\n", (0, 0)),
     ("leak:/leaks$\n", (0, 0)),

@@ -27,8 +27,7 @@ static const char *pattern_of(const char *rule, const char *kind) {
     return rule + strspn(rule, " \t");
 }
 
-static void take_line(char *line, void *context) {
-    struct reading *reading = context;
+static void take_line(const char *line, struct reading *reading) {
     size_t length;
     reading->line++;
     if (strncmp(line, BYTE_ORDER_MARK, strlen(BYTE_ORDER_MARK)) == 0)
@@ -46,9 +45,16 @@ static void take_line(char *line, void *context) {
     }
 }
 
+/* A carriage return alone ends a line too. */
+static void take_lines(char *text, void *reading) {
+    do
+        take_line(strsep(&text, "\r"), reading);
+    while (text && *text);
+}
+
 void tm_suppressions_read(const char *file) {
     struct reading reading = {0};
-    if (!tm_file_each_line(file, take_line, &reading))
+    if (!tm_file_each_line(file, take_lines, &reading))
         tm_warn("cannot read the suppressions in %s: %s", file, strerror(errno));
     else if (reading.first_bad_line)
         tm_warn("%s, line %zu: ignoring what is not leak:PATTERN or watch:PATTERN, in UTF-8", file,
