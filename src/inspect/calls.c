@@ -32,9 +32,11 @@ static uint64_t key_of(const struct tm_thread_row *row, tm_stack_id stack, enum 
     return (uint64_t)stack << 32 | (uint32_t)((uintptr_t)row << 4) | (uint32_t)call << 1 | 1;
 }
 
+enum { ON_MAIN_THREAD = 8 }; /* the bit of a key that is left */
+
 static tm_stack_id stack_in(uint64_t key) { return (tm_stack_id)(key >> 32); }
 
-static enum tm_call call_in(uint64_t key) { return (enum tm_call)(key >> 1 & 7); }
+static enum tm_call call_in(uint64_t key) { return (enum tm_call)(key >> 1 & 3); }
 
 static struct site *site_for(uint64_t key) {
     size_t first = (size_t)(key * 0x9E3779B97F4A7C15U >> (64 - SITE_BITS));
@@ -60,12 +62,12 @@ static void raise_to(_Atomic uint64_t *most, uint64_t value) {
         continue;
 }
 
-void tm_calls_add(struct tm_thread_row *row, tm_stack_id stack, enum tm_call call, size_t bytes,
-                  uint64_t ns) {
+void tm_calls_add(struct tm_thread_row *row, bool is_main, tm_stack_id stack, enum tm_call call,
+                  size_t bytes, uint64_t ns) {
     atomic_fetch_add_explicit(&row->calls, 1, memory_order_relaxed);
     atomic_fetch_add_explicit(&row->bytes, call == TM_CALL_FREE ? 0 : bytes, memory_order_relaxed);
     raise_to(&row->slowest_ns, ns);
-    struct site *site = site_for(key_of(row, stack, call));
+    struct site *site = site_for(key_of(row, stack, call) | (is_main ? ON_MAIN_THREAD : 0));
     atomic_store_explicit(&site->row, row, memory_order_relaxed);
     atomic_fetch_add_explicit(&site->bytes, bytes, memory_order_relaxed);
     raise_to(&site->slowest_ns, ns);
@@ -85,6 +87,7 @@ static void write_site(struct tm_out *out, const struct site *site) {
     tm_out(out, ", %llu byte%s, slowest %s, on ", (unsigned long long)site->bytes,
            tm_plural(site->bytes), tm_time_text(site->slowest_ns).text);
     tm_out_name(out, site->row->name);
+    tm_out(out, site->key & ON_MAIN_THREAD ? " (the main thread)" : "");
     tm_out(out, stack->depth ? " at\n" : ", without a known stack\n");
     tm_symbols_write_stack(stack, out);
 }

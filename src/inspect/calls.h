@@ -11,8 +11,8 @@
 TM_COLD bool tm_calls_start(void);
 
 /* Takes no lock. */
-void tm_calls_add(struct tm_thread_row *row, tm_stack_id stack, enum tm_call call, size_t bytes,
-                  uint64_t ns);
+void tm_calls_add(struct tm_thread_row *row, bool is_main, tm_stack_id stack, enum tm_call call,
+                  size_t bytes, uint64_t ns);
 
 /* For the holder of the reports' lock: the sum, then each stack, slowest first. Returns whether
  * there were any. */

@@ -32,6 +32,7 @@ enum {
 static struct {
     bool is_on, has_roster, wants_real_time, is_child;
     uint64_t from_ns;
+    int process;
 } watch;
 
 static atomic_bool was_late; /* relaxed: a statistic */
@@ -40,7 +41,7 @@ static TM_THREAD_LOCAL struct {
     struct tm_thread_entry *entry;
     struct tm_thread_row *row;
     unsigned looks, sections;
-    bool matches;
+    bool matches, is_main;
 } self;
 
 bool tm_watch_is_wanted(void) {
@@ -143,6 +144,7 @@ static void look_at_self(void) {
     self.looks += self.looks < FIRST_CALLS;
     if (self.entry)
         self.entry->is_stale = self.entry->is_at_ease = false;
+    self.is_main = tm_thread_id_of(pthread_self()) == watch.process;
     self.row = look_at(0, &self.matches);
     if (self.entry)
         self.entry->row = self.matches ? self.row : NULL;
@@ -186,8 +188,8 @@ static void after_call(enum tm_call call, size_t bytes, uint64_t began) {
         return;
     uint64_t ns = tm_os_now_ns() - began;
     tm_watcher_pause(true);
-    tm_calls_add(self.row, tm_stack_here(__builtin_return_address(0), TM_FRAMES_SHOWN), call, bytes,
-                 ns);
+    tm_stack_id stack = tm_stack_here(__builtin_return_address(0), TM_FRAMES_SHOWN);
+    tm_calls_add(self.row, self.is_main, stack, call, bytes, ns);
     tm_watcher_pause(false);
 }
 
@@ -227,6 +229,7 @@ void tm_watch_start(void) {
     watch.is_on = tm_watch_is_wanted() && tm_stacks_start(true) && tm_calls_start();
     if (watch.is_on) {
         watch.wants_real_time = tm_names_include(tm_option_text(TM_OPTION_watch), "realtime");
+        watch.process = tm_process_id();
         skip_warm_up();
         tm_imports_redirect(imports);
     }
@@ -238,6 +241,7 @@ void tm_watch_after_fork(void) {
         return;
     tm_roster_after_fork();
     watch.is_child = true;
+    watch.process = tm_process_id();
     watch.is_on = watch.is_on && tm_calls_start();
     self.entry = NULL;
     self.row = NULL;
@@ -248,10 +252,14 @@ void tm_watch_after_fork(void) {
 
 static void write_names(struct tm_out *out, const struct tm_vector *sums) {
     tm_out_process(out);
-    tm_out(out, "no thread matched \"");
-    tm_out_name(out, tm_option_text(TM_OPTION_watch));
-    tm_out(out, "\"%s, and no section was marked. The threads were called: ",
-           watch.wants_real_time ? " or had a real-time policy" : "");
+    if (*tm_option_text(TM_OPTION_watch)) {
+        tm_out(out, "no thread matched \"");
+        tm_out_name(out, tm_option_text(TM_OPTION_watch));
+        tm_out(out, "\"%s", watch.wants_real_time ? " or had a real-time policy" : "");
+    } else {
+        tm_out(out, "the option watch names no thread");
+    }
+    tm_out(out, ", and no section was marked. The threads were called: ");
     for (size_t i = 0; i < tm_min(sums->count, NAMES_SHOWN); i++) {
         tm_out(out, i ? ", " : "");
         tm_out_name(out, ((const struct tm_thread_sum *)tm_vector_at(sums, i))->row->name);
