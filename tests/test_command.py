@@ -152,6 +152,8 @@ def test_the_dynamic_linker_is_not_called_static(tmmalloc, run, library):
     ("-v 200000", ["--headroom=256M"], "cannot map headroom of 256 MiB: raise the limit"),
     ("-c 0", ["--reserve=100T"], "cannot have a reserve of 104857600 MiB: only "),
     ("-c 0", ["--reserve=4K"], "a reserve of 4096 bytes is too small"),
+    ("-c 0", ["--headroom=64"], "a headroom of 64 bytes is too small"),
+    ("-c 0", ["--headroom=64M", "--limit=10M"], "cannot have headroom of 64 MiB: the option limit"),
 ])
 def test_memory_that_cannot_be_had_stops_the_run(limit, options, message, run, command):
     result = run("sh", "-c", f'ulimit {limit}; exec "$@"', "sh", command, "run", *options, "echo",

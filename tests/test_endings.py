@@ -101,9 +101,11 @@ def test_only_the_program_that_is_named_reports(tmmalloc, program, tmp_path):
     assert re.findall(r"(\w+)\[\d+\]: (.*)", (tmp_path / "log").read_text()) == [("endings", LOST)]
 
 
-def test_a_name_that_no_program_has_is_pointed_out(tmmalloc):
-    result = tmmalloc("--program=sever", "--leaks", "true")
-    assert result.stderr == "tmmalloc: no report: no program called sever ran on tmmalloc\n"
+@pytest.mark.parametrize("option", ["--leaks", "--reserve=4M", "--headroom=4M"])
+def test_a_name_that_no_program_has_is_pointed_out(option, tmmalloc):
+    complaint = "tmmalloc: no program called tru had run on tmmalloc when env ended\n"
+    assert tmmalloc("--program=tru", option, "env", "true").stderr == complaint
+    assert "no program" not in tmmalloc("--program=true", option, "env", "true").stderr
 
 
 def test_memory_outside_the_heap_is_pointed_out(tmmalloc, program):

@@ -109,3 +109,15 @@ def test_the_end_of_a_std_thread_does_not_fail_it(level, tmp_path, compile_progr
     report = run(command, "run", "--watch=audio", "--watch-status=9",
                  compile_program(source, level, link=[])).stderr
     assert "no allocation and no free" in report and "a thread's own end: 1 call\n" in report
+
+
+def test_the_main_thread_is_told_from_its_namesakes(watch):
+    report = watch("named_late", "--watch=watch", "--symbolize=off").stderr
+    assert sorted(re.findall(r"10000 allocations, .* on (.*) at\n", report)) == [
+        "watch", "watch (the main thread)"]
+
+
+@pytest.mark.parametrize("option", ["--stats", "--leaks", "--headroom=4M"])
+def test_the_librarys_own_calls_are_not_the_programs(option, command, run):
+    report = run(command, "run", "--watch=*", "--watch-status=9", option, "true").stderr
+    assert "the watch saw no allocation and no free" in report

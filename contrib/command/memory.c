@@ -57,6 +57,12 @@ void insist_on_memory(void) {
         bytes = SIZE_MAX;
     if (!bytes)
         return;
+    if (headroom && headroom < MIB)
+        fail(EXIT_OWN_FAILURE, "a headroom of %zu bytes is too small: the least is 1M", headroom);
+    size_t limit = size_of("TMMALLOC_LIMIT");
+    if (limit && headroom > limit)
+        fail(EXIT_OWN_FAILURE, "cannot have headroom of %zu MiB: the option limit is lower",
+             headroom / MIB);
     const char *what = format("%s of %zu MiB",
                               !headroom  ? "a reserve"
                               : !reserve ? "headroom"

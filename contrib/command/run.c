@@ -158,7 +158,8 @@ void run(char **arguments) {
              arguments[0]);
     insist_on_memory();
     preload(library);
-    const char *witness = is_any_on(reports) ? start_witness(arguments[0]) : "";
+    bool may_be_missed = is_any_on(reports) || is_on("TMMALLOC_PROGRAM");
+    const char *witness = may_be_missed ? start_witness(arguments[0]) : "";
     set_variable(TM_RUN_VARIABLE, format("%d %s", getpid(), witness));
     execute(arguments);
 }

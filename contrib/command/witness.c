@@ -56,7 +56,7 @@ static _Noreturn void watch(const struct watched *watched) {
                 *name ? ""
                       : ". If it only starts the program that you mean, name that with --program");
     else if (*name)
-        tm_warn("no report: no program called %s ran on tmmalloc", name);
+        tm_warn("no program called %s had run on tmmalloc when %s ended", name, watched->program);
     else
         tm_warn("no report from %s[%d]: tmmalloc did not start in it", watched->program,
                 watched->id);

@@ -63,8 +63,10 @@ static void start_intervals(void) {
     if (period == TM_NEVER && !tm_watch_is_wanted())
         return;
     profile_at = tm_os_now_ms();
+    bool paused = tm_watcher_pause(true); /* what libc allocates for the thread is ours */
     tm_background_every(tm_min(period / 4, tm_watch_is_wanted() ? TM_WATCH_ROUND_MS : TM_NEVER),
                         work_at_intervals);
+    tm_watcher_pause(paused);
 }
 
 /* The first refusal may be of a request that only probes, so there are reports again whenever the
@@ -149,11 +151,11 @@ static TM_COLD void start_at_load(void) {
     start_intervals();
 }
 
-/* The heap has said why. A variable asks for a reserve, but `tmmalloc run` insists on it. */
-static TM_COLD void insist_on_reserve(void) {
+/* The heap has said why. A variable asks for a reserve or headroom, but `tmmalloc run` insists. */
+static TM_COLD void insist_on(bool reserve, bool headroom) {
     tm_stats stats;
     tm_get_stats(NULL, &stats, sizeof stats);
-    if (!stats.reserve_bytes) {
+    if ((reserve && !stats.reserve_bytes) || (headroom && !stats.headroom_bytes)) {
         tm_witness_note_reports();
         _exit(TM_RUN_FAILURE);
     }
@@ -164,10 +166,16 @@ __attribute__((constructor(110))) static void on_load(void) {
         return;
     int saved = errno;
     tm_hook_add(TM_EVENT_OPTION_SET, start_if_asked);
-    if (wants_reports())
+    if (wants_reports()) {
         start_at_load();
-    if (tm_option(reserve) && tm_option(reserve) != TM_NEVER && tm_witness_is_meant())
-        insist_on_reserve();
+    } else if (tm_option(program)) { /* the witness only waits to hear that it ran */
+        tm_witness_note_start();
+        tm_witness_note_reports();
+    }
+    bool reserve = tm_size_or_none(tm_option(reserve));
+    bool headroom = tm_size_or_none(tm_option(headroom));
+    if ((reserve || headroom) && tm_witness_is_meant())
+        insist_on(reserve, headroom);
     errno = saved;
 }
 

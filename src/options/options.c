@@ -211,6 +211,8 @@ bool tm_options_read_environment(void) {
     if (is_program_meant()) {
         read_variables(false);
         warn_of_idle_options();
+    } else { /* so it is set in those programs alone that it names */
+        atomic_store_explicit(&tm_option_values[TM_OPTION_program], 0, memory_order_relaxed);
     }
     return true;
 }
