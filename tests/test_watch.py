@@ -50,6 +50,11 @@ def test_a_name_from_outside_is_noticed_and_the_gap_admitted(watch, tmp_path):
     assert len((tmp_path / "stats").read_text().splitlines()) > 1  # one thread does both jobs
 
 
+def test_names_that_change_under_the_background_thread_leave_no_gap(watch):
+    report = watch("named_often", "--watch=audio", "--symbolize=off").stderr
+    assert "saw 6000 allocations, 0 reallocs and 6000 frees" in report and "missing" not in report
+
+
 @pytest.mark.parametrize("case", ["clean", "with_a_child"])
 def test_a_clean_thread_passes(case, watch):
     result = watch(case, "--watch=audio", "--watch-status=9")

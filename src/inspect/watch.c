@@ -37,6 +37,9 @@ static struct {
 
 static atomic_bool was_late; /* relaxed: a statistic */
 
+/* Of the calls that we stand in for. Sequentially consistent, as in a sequence lock. */
+static _Atomic size_t changes_begun, changes_ended;
+
 static TM_THREAD_LOCAL struct {
     struct tm_thread_entry *entry;
     struct tm_thread_row *row;
@@ -85,9 +88,11 @@ static bool review(int id) {
     return matches && was_unobserved;
 }
 
+/* A change that is under way is not late, though a round may be the first to see it. */
 static void review_in_round(int id, void *count) {
     ++*(size_t *)count;
-    if (review(id))
+    size_t ended = changes_ended;
+    if (review(id) && changes_begun == ended)
         atomic_store_explicit(&was_late, true, memory_order_relaxed);
 }
 
@@ -107,22 +112,26 @@ void tm_watch_make_round(void) {
 static int reviewed(int id, int result) {
     int saved = errno;
     review(id ? id : tm_thread_id());
+    changes_ended++;
     errno = saved;
     return result;
 }
 
 static int set_name_for_program(pthread_t thread, const char *name) {
     int id = tm_thread_id_of(thread);
+    changes_begun++;
     return reviewed(id, pthread_setname_np(thread, name));
 }
 
 static int schedule_thread_for_program(pthread_t thread, int policy,
                                        const struct sched_param *how) {
     int id = tm_thread_id_of(thread);
+    changes_begun++;
     return reviewed(id, pthread_setschedparam(thread, policy, how));
 }
 
 static int schedule_for_program(pid_t id, int policy, const struct sched_param *how) {
+    changes_begun++;
     return reviewed(id, sched_setscheduler(id, policy, how));
 }
 
@@ -133,6 +142,7 @@ static int prctl_for_program(int option, ...) {
     for (size_t i = 0; i < 4; i++)
         rest[i] = va_arg(list, unsigned long);
     va_end(list);
+    changes_begun += option == PR_SET_NAME;
     int result = prctl(option, rest[0], rest[1], rest[2], rest[3]);
     return option == PR_SET_NAME ? reviewed(0, result) : result;
 }
@@ -240,6 +250,7 @@ void tm_watch_after_fork(void) {
     if (!watch.has_roster)
         return;
     tm_roster_after_fork();
+    changes_begun = changes_ended = 0;
     watch.is_child = true;
     watch.process = tm_process_id();
     watch.is_on = watch.is_on && tm_calls_start();

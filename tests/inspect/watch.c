@@ -100,6 +100,24 @@ CASE(named_without_libc) {
         callback(1);
 }
 
+static void *change_name_often(void *unused) {
+    for (int i = 0; i < 500; i++) {
+        pthread_setname_np(pthread_self(), "audio");
+        callback(1);
+        pthread_setname_np(pthread_self(), "idle");
+        callback(100);
+    }
+    return unused;
+}
+
+CASE(named_often) {
+    pthread_t threads[12];
+    for (size_t i = 0; i < 12; i++)
+        threads[i] = start_thread(change_name_often, NULL, STACK);
+    for (size_t i = 0; i < 12; i++)
+        join(threads[i]);
+}
+
 static void *stay_clean(void *unused) {
     pthread_setname_np(pthread_self(), "audio");
     return unused;
