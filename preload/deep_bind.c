@@ -15,12 +15,12 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "loaded.h"
 #include "options/options.h"
 #include "options/parse.h"
+#include "os/kernel.h"
 #include "tmmalloc.h"
 
 #ifdef __GLIBC__
@@ -108,10 +108,10 @@ static bool is_function(const ElfW(Sym) * symbol) {
     return ELF32_ST_TYPE(symbol->st_info) == STT_FUNC; /* the same in both classes of ELF */
 }
 
-/* Not through mprotect(), which a program may have wrapped. */
 static bool protect(const void *start, const void *end, int protection) {
     char *page = tm_align_down(start, (size_t)getpagesize());
-    return syscall(SYS_mprotect, page, (size_t)((const char *)end - page), protection) == 0;
+    size_t bytes = (size_t)((const char *)end - page);
+    return tm_os_kernel(SYS_mprotect, page, bytes, (size_t)protection, 0) == 0;
 }
 
 static void redirect(const struct link_map *libc, const struct link_map *own) {

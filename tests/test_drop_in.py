@@ -91,6 +91,15 @@ def test_set_up_does_not_allocate(compile_program, run):
     run(compile_program(PROGRAMS / "wrapper.c"))
 
 
+@pytest.mark.parametrize("option", [
+    "", "PURGE_DELAY=0", "HUGE_PAGES=on", "BACKGROUND=on", "HEADROOM=4M", "LIMIT=1G",
+    "DEEP_BIND=off", "CHECK=on", "PROFILE=heap", "STATS_FILE=stats"])
+@pytest.mark.parametrize("case", names("CASE", "wrapped_calls.c"))
+def test_wrappers_of_system_calls_may_allocate(run_case, tmp_path, case, option):
+    run_case("wrapped_calls.c", case, preload=True, cwd=tmp_path,
+             env=dict([f"TMMALLOC_{option}".split("=")] if option else []))
+
+
 def test_core_can_be_opened_late_and_closed(compile_program, run, core_library):
     run(compile_program(PROGRAMS / "dlopen_core.c", link=()), core_library)
 

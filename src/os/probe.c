@@ -1,16 +1,14 @@
 /* probe.c: ask the kernel about an address without touching it, or calling a program's wrappers. */
 #include "os/probe.h"
 
+#include "os/kernel.h"
+
 #include <errno.h>
 #include <stdint.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 bool tm_os_is_unmapped(const void *address) {
-    int saved_errno = errno;
-    uintptr_t page = (uintptr_t)address & ~((uintptr_t)getpagesize() - 1);
+    const char *page = tm_align_down(address, (size_t)getpagesize());
     unsigned char resident;
-    bool unmapped = syscall(SYS_mincore, page, (size_t)1, &resident) != 0 && errno == ENOMEM;
-    errno = saved_errno;
-    return unmapped;
+    return tm_os_kernel(SYS_mincore, page, 1, (uintptr_t)&resident, 0) == -ENOMEM;
 }
