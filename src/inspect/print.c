@@ -1,4 +1,4 @@
-/* print.c: the figures as text and as JSON. docs/finding-problems.md describes the second. */
+/* print.c: the figures as text and as JSON. docs/reports.md describes the second. */
 #include "inspect/figures.h"
 #include "inspect/process.h"
 #include "inspect/roster.h"
