@@ -21,7 +21,7 @@ void tm_give_up_free_memory(struct tm_heap *heap, bool out_of_memory) {
     tm_depots_flush();
     tm_heap_purge(&tm_process_heap, out_of_memory);
     if (out_of_memory)
-        tm_headroom_drop(&tm_process_heap.account);
+        tm_headroom_drop();
 }
 
 /* The class whose magazine serves a request, or 0. Sets request->slab_class if slots will do. */

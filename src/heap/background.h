@@ -5,9 +5,12 @@
 
 #include "base/counter.h"
 
-/* Start the thread if an option or a job needs it and it does not run. The first half of a new
- * headroom is ready on return. Returns 0, or an errno value after one line on stderr. */
+/* Start the thread if an option or a job needs it and it does not run. Part of a new headroom is
+ * ready on return. Returns 0, or an errno value after one line on stderr. */
 int tm_background_start(void);
+
+/* The same, and wait until all of it is, or the thread has added nothing for a second. */
+int tm_background_fill(void);
 
 /* Have job called about every ms milliseconds, on that thread. There is one job. As above. */
 int tm_background_every(uint64_t ms, void (*job)(void));

@@ -43,7 +43,7 @@ int tm_option_set(const char *name, const char *value) {
         return tm_size_or_none(tm_option(reserve)) ? tm_reserve(tm_option(reserve)) : 0;
     tm_apply_options();
     tm_hooks_run(TM_EVENT_OPTION_SET);
-    return result_of(tm_background_start());
+    return result_of(option == TM_OPTION_headroom ? tm_background_fill() : tm_background_start());
 }
 
 size_t tm_trim(void) {

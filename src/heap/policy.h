@@ -129,15 +129,35 @@
 
 /* ---- The background thread ---- */
 
-/* Its nap doubles while the heap stands still. A wake-up costs up to 20 us, so the longest keeps an
+/* Its nap grows while the heap stands still. A wake-up costs up to 20 us, so the longest keeps an
  * idle process below a thousandth of a core. Without headroom, nothing is urgent. */
 #define TM_NAP_LEAST_US 250
 #define TM_NAP_MOST_US 40000
 #define TM_NAP_AT_EASE_US 250000
+/* This share of a headroom is ready before main(), and covers the time that the thread needs for
+ * the rest. All of it would cost a short command many times its own time. */
+#define TM_START_SHARE 8
 /* Headroom is cut from areas this many times its size, so that it is seldom in two parts. */
 #define TM_AREA_FACTOR 8
-/* A smaller hole is not worth taking out of its arena. */
-#define TM_PARK_MIN (32 * TM_KIB)
+/* From this size on, one huge page more or less matters little. */
+#define TM_HUGE_HEADROOM (16 * TM_MIB)
+/* A segment cut from it is resident at once, so it is only this share of its arena, but large
+ * enough that its header wastes no more than that. */
+#define TM_RESIDENT_SHARE 8
+#define TM_RESIDENT_MIN (128 * TM_KIB)
+/* Idle pages stay up to this share of those in use, and a share of the headroom: while the heap
+ * moves, and once it stands still. With the headroom itself, that is under 15% and twice its size.
+ */
+#define TM_KEPT_SHARE 12
+#define TM_KEPT_MOVING 2
+#define TM_KEPT_STILL 8
+/* A heap whose use has not fallen by this much for so long has settled, and one that has not grown
+ * either for twice as long stands still. Until it has settled, huge pages will yet come free whole.
+ */
+#define TM_FALL_BYTES TM_MIB
+#define TM_SETTLE_MS 250
+/* A hole of fewer pages may have no whole one beside its ends. */
+#define TM_PARK_PAGES ((size_t)3)
 /* The child of a fork that allocates this much is not about to call exec. */
 #define TM_CHILD_BYTES TM_MIB
 

@@ -24,6 +24,9 @@
 #ifndef MADV_KEEPONFORK
 #define MADV_KEEPONFORK 19 /* Linux 4.14 */
 #endif
+#ifndef MADV_DONTNEED_LOCKED
+#define MADV_DONTNEED_LOCKED 24 /* Linux 5.18 */
+#endif
 #ifndef MADV_GUARD_REMOVE
 #define MADV_GUARD_REMOVE 103 /* Linux 6.13 */
 #endif
@@ -152,6 +155,10 @@ bool tm_os_purge(void *start, size_t bytes) {
     known = *(volatile char *)start ? IGNORED : WORKS;
     atomic_store_explicit(&state, known, memory_order_relaxed);
     return known == WORKS;
+}
+
+bool tm_os_purge_locked(void *start, size_t bytes) {
+    return advise(start, bytes, MADV_DONTNEED_LOCKED);
 }
 
 bool tm_os_is_locked(void *page) { return !advise(page, tm_os.page_size, MADV_DONTNEED); }

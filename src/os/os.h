@@ -46,6 +46,10 @@ void *tm_os_remap(void *start, size_t bytes, size_t new_bytes);
 /* Give pages back but keep their addresses. Only after true do they read as zeros. */
 bool tm_os_purge(void *start, size_t bytes);
 
+/* The same for locked pages, from Linux 5.18 on. They are locked again when they are next touched.
+ */
+bool tm_os_purge_locked(void *start, size_t bytes);
+
 /* Whether a page that holds nothing yet is locked, as all are after mlockall(). */
 bool tm_os_is_locked(void *page);
 

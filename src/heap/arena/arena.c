@@ -18,7 +18,7 @@ struct tm_arena *tm_arena_create(struct tm_heap *heap) {
     if (tm_heap_arena_count(heap) == heap->arena_capacity)
         return NULL;
     struct tm_segment *segment =
-        tm_segment_create(&heap->account, sizeof(struct tm_arena), TM_KIB, 0);
+        tm_segment_create(&heap->account, sizeof(struct tm_arena), TM_KIB, 0, false);
     if (!segment)
         return NULL;
     unsigned index = atomic_fetch_add_explicit(&heap->arena_count, 1, memory_order_relaxed);

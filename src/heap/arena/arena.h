@@ -194,13 +194,18 @@ void tm_heap_purge(struct tm_heap *heap, bool out_of_memory);
 
 /* ---- park.c: the background thread's way to shrink and regrow the process heap ---- */
 
-/* Give back the pages of one of the largest holes, without holding a lock in the kernel. */
-bool tm_park_step(void);
+/* Give back an empty segment, or the whole huge pages of a large hole, or with split all its pages.
+ * False if there is none. */
+bool tm_park_step(bool split);
 
 /* Fault in one parked hole again, and free it. Returns its size, or 0. */
 size_t tm_unpark_step(void);
 
-/* Release a few of the segments that have nothing but holes, parked or not. */
-void tm_park_sweep(void);
+/* Fault in the cold segments, release those that only parked holes keep, and if asked dissolve the
+ * sparse slabs. False if some are left for a later tour. */
+bool tm_park_tour(bool dissolve);
+
+/* In the child of a fork, where the list may be torn: what is parked stays so. */
+void tm_park_forget(void);
 
 #endif

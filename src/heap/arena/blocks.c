@@ -1,6 +1,7 @@
 /* blocks.c: allocating, freeing and resizing an arena's pool blocks. */
 #include "heap/arena/blocks.h"
 
+#include "options/options.h"
 #include "pool/annotate.h"
 
 void tm_block_count(struct tm_arena *arena, const void *block, int direction) {
@@ -50,7 +51,7 @@ static char *find_hole(struct tm_arena *arena, const struct tm_request *request,
         size += request->alignment + TM_BLOCK_MIN;
     struct tm_pages *pages = &arena->pages;
     struct tm_segment *segment =
-        tm_segment_create(pages->account, 0, size, tm_read(&pages->mapped));
+        tm_segment_create(pages->account, 0, size, tm_read(&pages->mapped), request->growing);
     if (!segment)
         return NULL;
     tm_tlsf_add(&arena->tlsf, segment->run);
@@ -126,16 +127,29 @@ bool tm_block_release_segment(struct tm_segment *segment) {
     return false;
 }
 
+/* The background thread cannot see a separate heap, whose frees therefore hand it the empty
+ * segments. The latest stays, first in the ring, and so does what a loop has missed before. */
+static void keep_as_spare(struct tm_segment *segment) {
+    struct tm_pages *pages = segment->pages;
+    struct tm_segment *former = (struct tm_segment *)pages->segments;
+    size_t bytes = former->bytes;
+    if (former != segment && !former->pinned && tm_option(purge_delay) != TM_NEVER &&
+        tm_read(&pages->idle) > tm_read(&pages->account->learnt) &&
+        tm_block_release_segment(former))
+        tm_account_gave_back(pages->account, bytes);
+    pages->segments = &segment->link;
+}
+
 void tm_block_free(struct tm_segment *segment, void *block) {
     struct tm_account *account = segment->pages->account;
     size_t size = tm_run_check_used(segment->run, block);
     tm_annotate_hide(block, size);
     tm_block_count(tm_segment_arena(segment), block, -1);
     tm_block_release(segment, block);
-    /* Neither takes a system call. The background thread cannot see to a separate heap. */
-    if (segment->pinned ? tm_stock_holds(tm_account_stock(account), segment)
-                        : account->separate && tm_headroom_size() && tm_read(&account->over))
-        tm_block_release_segment(segment);
+    if (segment->pinned && tm_stock_holds(tm_account_stock(account), segment))
+        tm_block_release_segment(segment); /* without a system call */
+    else if (account->separate && tm_headroom_size() && tm_block_segment_is_empty(segment))
+        keep_as_spare(segment);
 }
 
 bool tm_block_resize(struct tm_segment *segment, void *block, size_t size) {

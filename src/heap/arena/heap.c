@@ -10,6 +10,8 @@ static struct tm_arena *_Atomic process_arenas[PROCESS_ARENAS];
 struct tm_heap tm_process_heap = {
     .account.limit = SIZE_MAX, .arenas = process_arenas, .arena_capacity = PROCESS_ARENAS};
 
+struct tm_headroom tm_headroom = {.account = &tm_process_heap.account};
+
 TM_THREAD_LOCAL struct tm_seat tm_seat;
 
 /* And unlock. */

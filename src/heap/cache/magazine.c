@@ -179,7 +179,7 @@ static size_t spill(struct tm_cache *cache, unsigned c, size_t most) {
 static void make_room(struct tm_cache *cache, unsigned c, struct tm_depot *depot) {
     struct tm_magazine *magazine = &cache->magazines[c];
     bool again = magazine->overflowed;
-    bool behind = tm_read(&tm_process_heap.account.over) && !tm_headroom_size();
+    bool behind = tm_read(&tm_process_heap.account.over);
     magazine->overflowed = true;
     if (!magazine->room && atomic_load_explicit(&depot->spare, memory_order_relaxed)) {
         void **spare = atomic_exchange_explicit(&depot->spare, NULL, memory_order_acq_rel);

@@ -1,6 +1,7 @@
 /* account.c: the limit, the allowance of idle pages, and learning from refaults. */
 #include "heap/pages/account.h"
 
+#include "heap/pages/headroom.h"
 #include "heap/policy.h"
 #include "options/options.h"
 
@@ -55,6 +56,8 @@ static void review(struct tm_account *account) {
     tm_raise(&account->peak_used, used);
     tm_raise(&account->interval_used, used);
     tm_raise(&account->interval_idle, idle);
+    if (tm_headroom_size()) /* its thread may keep up with a collapse, which caches must hear of */
+        idle += tm_read(&account->given_back);
     bool over = idle > tm_account_allowance(account) && tm_option(purge_delay) != TM_NEVER;
     if (over != tm_read(&account->over))
         tm_write(&account->over, over);

@@ -272,14 +272,24 @@ size_t tm_pages_purge(struct tm_pages *pages, size_t most) {
     return bytes;
 }
 
+bool tm_pages_commit_all(struct tm_segment *segment) {
+    FOR_EACH_WORD(word, all_of(segment)) {
+        if (segment->words[word].clean &&
+            !commit_as_idle(segment, word, segment->words[word].clean))
+            return false;
+    }
+    segment->cold = false;
+    return true;
+}
+
 bool tm_pages_warm(struct tm_segment *segment, bool pin) {
     struct range range = all_of(segment);
     if (segment->pinned)
         return true;
+    if (!tm_pages_commit_all(segment))
+        return false;
     FOR_EACH_WORD(word, range) {
         struct tm_page_word *bits = &segment->words[word];
-        if (bits->clean && !commit_as_idle(segment, word, bits->clean))
-            return false;
         /* A block in use may have pages that were never written, and it will be reused. It may also
          * have guard pages, so only the kernel may try those. */
         uint64_t in_use = bits_of(word, range) & ~bits->idle;

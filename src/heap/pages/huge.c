@@ -117,7 +117,7 @@ static bool may_retain(const struct tm_huge *huge, size_t bytes) {
 }
 
 static void unmap(struct tm_pages *pages, char *start, size_t bytes) {
-    tm_source_discard(pages->account, start, bytes, bytes);
+    tm_source_discard(pages->account, start, bytes, bytes, false);
     tm_account_gave_back(pages->account, bytes);
 }
 
@@ -177,6 +177,7 @@ static struct tm_huge *reuse(struct tm_pages *pages, size_t length, bool zeroed)
         return huge;
     }
     best->end = (char *)best + length;
+    tm_headroom_note_growth(0);
     return best;
 }
 
@@ -186,18 +187,20 @@ static struct tm_huge *take_new(struct tm_pages *pages, size_t size, size_t alig
     size_t length = length_for(lead() + size);
     if (length > tm_account_room(account))
         return NULL;
-    struct tm_span memory = tm_source_take(account, size + 2 * lead() + alignment, false, false);
+    struct tm_span memory = tm_source_take(account, size + 2 * lead() + alignment, false);
     bool mapped = !memory.start;
     if (mapped) {
         size_t option = tm_option(huge_pages);
-        enum tm_page_advice advice = option == TM_AUTO ? TM_PAGES_ANY : (enum tm_page_advice)option;
+        enum tm_page_advice advice = option != TM_AUTO    ? (enum tm_page_advice)option
+                                     : tm_headroom_size() ? TM_PAGES_HUGE
+                                                          : TM_PAGES_ANY;
         if (!(memory.start = tm_source_map(account, length, alignment, lead(), advice)))
             return NULL;
         memory.end = memory.start + length;
     }
     length = (size_t)(memory.end - memory.start);
     if (!tm_account_charge(account, length)) {
-        tm_source_discard(account, memory.start, length, 0);
+        tm_source_discard(account, memory.start, length, 0, false);
         return NULL;
     }
     tm_account_grew(account, length);
@@ -289,7 +292,7 @@ size_t tm_huge_purge(struct tm_pages *pages, size_t most) {
         tm_ring_remove(&pages->retained, &huge->link);
     huge->end = start;
     if (bytes)
-        tm_source_discard(pages->account, start, bytes, bytes);
+        tm_source_discard(pages->account, start, bytes, bytes, false);
     pages->retained_bytes -= bytes;
     report_retained(pages, pages->retained_bytes + bytes);
     return bytes;

@@ -6,21 +6,25 @@
 
 /* ---- source.c: where a heap's memory comes from: its stock, the headroom, the kernel ---- */
 
-/* Take at least bytes that are resident already, and not zero: from the stock, or with headroom
- * from there too. for_good says that the heap will keep them to the end. Empty on failure. */
-struct tm_span tm_source_take(struct tm_account *account, size_t bytes, bool for_good,
-                              bool headroom);
+/* Take at least bytes from the stock, which are resident and not zero. for_good says that the heap
+ * will keep them to the end. Empty on failure. */
+struct tm_span tm_source_take(struct tm_account *account, size_t bytes, bool for_good);
+
+/* Take from the headroom if the heap may, as tm_headroom_take() does. */
+struct tm_span tm_source_take_ready(struct tm_account *account, size_t least, size_t wanted);
 
 /* Map fresh pages if the heap may, as tm_os_map() does, with the page map prepared. */
 char *tm_source_map(struct tm_account *account, size_t bytes, size_t alignment, size_t lead,
                     enum tm_page_advice advice);
 
-/* Return memory to where it came from. False if the kernel refused. */
-bool tm_source_give(struct tm_account *account, char *start, size_t bytes);
+/* Return a segment, or a huge block's memory, to where it came from. False if the kernel refused.
+ */
+bool tm_source_give(struct tm_account *account, char *start, size_t bytes, bool segment);
 
 /* The same when there will be no second try, with a refund of the bytes that were committed. If the
  * kernel refuses, the addresses are lost, but not the memory. */
-void tm_source_discard(struct tm_account *account, char *start, size_t bytes, size_t committed);
+void tm_source_discard(struct tm_account *account, char *start, size_t bytes, size_t committed,
+                       bool segment);
 
 /* Put back the page map's entries for memory that is about to be returned. */
 void tm_source_unmark(struct tm_account *account, char *start, size_t bytes);

@@ -30,6 +30,8 @@ struct tm_segment {
     struct tm_run run;
     enum tm_page_advice advice;
     bool pinned;            /* stays resident: none of its pages is ever clean or idle */
+    bool cold;              /* some of its pages may never have been faulted in */
+    atomic_bool warming;    /* the background thread is at that; its release lets the segment go */
     size_t committed, idle; /* bytes that are not clean, and bytes that are idle */
     struct tm_page_word words[];
 };
@@ -72,9 +74,10 @@ TM_INLINE unsigned tm_pool_kind(const struct tm_account *account) {
 /* ---- segment.c ---- */
 
 /* A segment with prefix zeroed bytes just before run.first - 16, and then a run of at least size.
- * held is how much the arena has mapped already. NULL on failure. Needs no lock. */
+ * held is how much the arena has mapped already, and growing is the request's. NULL on failure.
+ * Needs no lock. */
 struct tm_segment *tm_segment_create(struct tm_account *account, size_t prefix, size_t size,
-                                     size_t held);
+                                     size_t held, bool growing);
 void tm_segment_attach(struct tm_segment *segment, struct tm_pages *pages);
 
 /* Detach a segment and return its memory. False, with the segment as it was, if the kernel refuses.
@@ -117,6 +120,9 @@ size_t tm_pages_purge(struct tm_pages *pages, size_t most);
 
 /* The segment that it would purge next, or NULL. */
 struct tm_segment *tm_pages_oldest_segment(const struct tm_pages *pages);
+
+/* Count every page as resident, for a caller that will make it so. False at the heap's limit. */
+bool tm_pages_commit_all(struct tm_segment *segment);
 
 /* Make every page resident, and if asked for good. Bulk work. False at the heap's limit. */
 bool tm_pages_warm(struct tm_segment *segment, bool pin);

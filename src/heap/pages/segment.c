@@ -25,17 +25,25 @@ static size_t bytes_for(struct tm_account *account, size_t room) {
 }
 
 /* A large block gets a piece of just its size, which can go back with it. */
-static struct tm_span take_resident(struct tm_account *account, size_t least, size_t wanted,
-                                    bool for_good) {
+static struct tm_span take_stocked(struct tm_account *account, size_t least, size_t wanted,
+                                   bool for_good) {
     struct tm_stock *stock = tm_account_stock(account);
-    size_t whole = stock ? tm_stock_bytes(stock) : tm_headroom_size();
-    wanted = tm_min(wanted, tm_min(whole, tm_read(&account->limit)) / TM_PIECE_SHARE);
+    if (!stock)
+        return (struct tm_span){0};
+    wanted =
+        tm_min(wanted, tm_min(tm_stock_bytes(stock), tm_read(&account->limit)) / TM_PIECE_SHARE);
     if (least >= TM_SEGMENT_MIN || wanted < least)
         wanted = least;
-    struct tm_span memory = tm_source_take(account, wanted, for_good, !stock);
-    if (!memory.start && stock && wanted > least)
-        memory = tm_source_take(account, least, for_good, false);
-    return memory.start || !stock ? memory : tm_source_take(account, wanted, for_good, true);
+    struct tm_span memory = tm_source_take(account, wanted, for_good);
+    return memory.start || wanted == least ? memory : tm_source_take(account, least, for_good);
+}
+
+/* What to take of a headroom: a whole number of such blocks, or room for one to grow by half. */
+static size_t piece_for(struct tm_account *account, size_t size, size_t held, bool growing) {
+    size_t most = tm_min(tm_headroom_size(), tm_account_room(account)) / TM_PIECE_SHARE;
+    size_t share =
+        tm_max(tm_min(held / TM_RESIDENT_SHARE, most), tm_min(TM_RESIDENT_MIN, 2 * most));
+    return bytes_for(account, tm_max(share - share % size, growing ? size + size / 2 : size));
 }
 
 static bool is_limited(const struct tm_account *account) {
@@ -71,19 +79,23 @@ static struct tm_span map_fresh(struct tm_account *account, size_t least, size_t
 }
 
 struct tm_segment *tm_segment_create(struct tm_account *account, size_t prefix, size_t size,
-                                     size_t held) {
+                                     size_t held, bool growing) {
     if (size > TM_SEGMENT_LIMIT / 2)
         return NULL;
-    /* Room for a few such blocks. Kept memory is faulted in, so it grows by no more than it must,
-     * and nor does what stands in for a headroom, whose clean pages would be later misses. */
+    /* Room for a few such blocks. Kept memory is faulted in, so it grows by no more than it must.
+     */
     size_t least = bytes_for(account, prefix + size);
     size_t share = tm_min(tm_max(held / 4, 4 * tm_min(size, TM_SEGMENT_MAX)), TM_SEGMENT_MAX);
     size_t wanted = tm_max(TM_SEGMENT_MIN, tm_segments_are_kept() ? 0 : share);
-    struct tm_span memory = take_resident(account, least, wanted, prefix != 0);
+    struct tm_span memory = take_stocked(account, least, wanted, prefix != 0);
+    if (!memory.start && tm_headroom_size()) {
+        wanted = prefix ? least : piece_for(account, size, held, growing);
+        memory = tm_source_take_ready(account, least, tm_min(wanted, tm_account_room(account)));
+    }
     bool resident = memory.start != NULL;
     enum tm_page_advice advice = advice_for(account, held);
     if (!resident)
-        memory = map_fresh(account, least, tm_headroom_size() ? 0 : wanted, advice);
+        memory = map_fresh(account, least, wanted, advice);
     if (!memory.start)
         return NULL;
 
@@ -98,16 +110,19 @@ struct tm_segment *tm_segment_create(struct tm_account *account, size_t prefix, 
         (struct tm_segment){.bytes = bytes,
                             .run = {memory.start + header + prefix + TM_ALIGNMENT, memory.end},
                             .advice = advice,
-                            .pinned = stocked};
+                            .pinned = stocked,
+                            .cold = !resident};
     segment->committed = resident || locked ? bytes : bytes - tm_pages_start_clean(segment);
     if (!tm_account_charge(account, segment->committed)) {
-        tm_source_discard(account, memory.start, bytes, 0);
+        tm_source_discard(account, memory.start, bytes, 0, true);
         return NULL;
     }
     if (resident)
         tm_raise(&account->peak_committed, tm_read(&account->committed));
     else
         tm_account_grew(account, segment->committed);
+    if (!resident && size < tm_os.page_size) /* a larger block takes clean pages, and counts then */
+        tm_headroom_note_growth(segment->committed);
     if (!resident && tm_segments_are_kept() && !prefix)
         tm_os_touch(segment->run.first + size, (size_t)(memory.end - segment->run.first) - size);
     return segment;
@@ -137,11 +152,13 @@ static void detach(struct tm_segment *segment) {
 bool tm_segment_release(struct tm_segment *segment) {
     struct tm_pages *pages = segment->pages;
     size_t committed = segment->committed;
+    if (atomic_load_explicit(&segment->warming, memory_order_acquire))
+        return false;
     /* Out of the page map first: the addresses may be reused at once. */
     tm_source_unmark(pages->account, (char *)segment, segment->bytes);
     tm_account_refund(pages->account, committed);
     detach(segment);
-    if (tm_source_give(pages->account, (char *)segment, segment->bytes))
+    if (tm_source_give(pages->account, (char *)segment, segment->bytes, true))
         return true;
     tm_account_refund(pages->account, -committed);
     tm_segment_attach(segment, pages);
@@ -151,7 +168,7 @@ bool tm_segment_release(struct tm_segment *segment) {
 
 void tm_segment_discard(struct tm_segment *segment, struct tm_account *account) {
     tm_source_unmark(account, (char *)segment, segment->bytes);
-    tm_source_discard(account, (char *)segment, segment->bytes, segment->committed);
+    tm_source_discard(account, (char *)segment, segment->bytes, segment->committed, true);
 }
 
 static tm_counter exposed_from = TM_GLIBC_MAPS_FROM;

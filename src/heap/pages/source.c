@@ -19,14 +19,7 @@ static bool may_outgrow_stock(struct tm_account *account) {
     return !account->confined && (!tm_account_stock(account) || tm_option(reserve_grow));
 }
 
-struct tm_span tm_source_take(struct tm_account *account, size_t bytes, bool for_good,
-                              bool headroom) {
-    struct tm_stock *stock = tm_account_stock(account);
-    char *start = NULL;
-    if (stock)
-        start = for_good ? tm_stock_take_highest(stock, &bytes) : tm_stock_take(stock, &bytes);
-    if (!start && headroom && may_outgrow_stock(account) && (start = tm_headroom_take(&bytes)))
-        count_overflow(account);
+static struct tm_span count_taken(struct tm_account *account, char *start, size_t bytes) {
     if (!start)
         return (struct tm_span){0};
     tm_annotate_show(start, bytes);
@@ -34,9 +27,27 @@ struct tm_span tm_source_take(struct tm_account *account, size_t bytes, bool for
     return (struct tm_span){start, start + bytes};
 }
 
+struct tm_span tm_source_take(struct tm_account *account, size_t bytes, bool for_good) {
+    struct tm_stock *stock = tm_account_stock(account);
+    char *start = NULL;
+    if (stock)
+        start = for_good ? tm_stock_take_highest(stock, &bytes) : tm_stock_take(stock, &bytes);
+    return count_taken(account, start, bytes);
+}
+
+struct tm_span tm_source_take_ready(struct tm_account *account, size_t least, size_t wanted) {
+    struct tm_span memory = {0};
+    if (may_outgrow_stock(account) && (memory = tm_headroom_take(least, wanted)).start)
+        count_overflow(account);
+    return count_taken(account, memory.start, (size_t)(memory.end - memory.start));
+}
+
 char *tm_source_map(struct tm_account *account, size_t bytes, size_t alignment, size_t lead,
                     enum tm_page_advice advice) {
-    char *start = may_outgrow_stock(account) ? tm_os_map(bytes, alignment, lead, advice) : NULL;
+    if (!may_outgrow_stock(account))
+        return NULL;
+    tm_headroom_help(bytes);
+    char *start = tm_os_map(bytes, alignment, lead, advice);
     if (!start)
         return NULL;
     if (!tm_map_prepare(start, bytes)) {
@@ -48,21 +59,22 @@ char *tm_source_map(struct tm_account *account, size_t bytes, size_t alignment, 
     return start;
 }
 
-bool tm_source_give(struct tm_account *account, char *start, size_t bytes) {
+bool tm_source_give(struct tm_account *account, char *start, size_t bytes, bool segment) {
     struct tm_stock *stock = tm_account_stock(account);
     tm_annotate_show(start, bytes);
     if (tm_stock_holds(stock, start))
         tm_stock_give(stock, start, bytes);
     else if (tm_headroom_size())
-        tm_headroom_give(start, bytes);
+        tm_headroom_give(start, bytes, segment);
     else if (!tm_os_unmap(start, bytes))
         return false;
     tm_account_add_mapped(account, -bytes);
     return true;
 }
 
-void tm_source_discard(struct tm_account *account, char *start, size_t bytes, size_t committed) {
-    if (!tm_source_give(account, start, bytes)) {
+void tm_source_discard(struct tm_account *account, char *start, size_t bytes, size_t committed,
+                       bool segment) {
+    if (!tm_source_give(account, start, bytes, segment)) {
         tm_os_purge(start, bytes);
         tm_account_add_mapped(account, -bytes);
     }
