@@ -36,7 +36,7 @@ function read_declaration(    text, has_body) {
         } while (!/^[}]/)
     if (has_body)
         text = substr(text, 1, index(text, " {") - 1) ";"
-    gsub(/TM_API |TM_ALLOCATES |TM_MUST_USE |static inline | TM_RC_ZERO/, "", text)
+    gsub(/TM_API |TM_ALLOCATES |TM_MUST_USE |TM_NO_PLT |static inline | TM_RC_ZERO/, "", text)
     return text
 }
 

@@ -23,4 +23,14 @@
 #define TM_MUST_USE
 #endif
 
+/* For functions so short that a jump through the PLT would show. */
+#ifdef __has_attribute
+#if __has_attribute(__noplt__)
+#define TM_NO_PLT __attribute__((__noplt__))
+#endif
+#endif
+#ifndef TM_NO_PLT
+#define TM_NO_PLT
+#endif
+
 #endif

@@ -96,7 +96,7 @@ TM_API void tm_rc_retire_type(tm_rc_type *type);
  *         does a step of the backlog for each 8 bytes, up to 1,024 steps or the budget. Larger
  *         objects and those with a next_ref do more while the backlog outgrows them, and any
  *         does all of it if memory has run out. */
-TM_API TM_MUST_USE void *tm_rc_new(tm_rc_type *type);
+TM_API TM_NO_PLT TM_MUST_USE void *tm_rc_new(tm_rc_type *type);
 
 /* As tm_rc_new(), with length trailing items. The type has an item_size. */
 TM_API TM_MUST_USE void *tm_rc_new_array(tm_rc_type *type, size_t length);
@@ -118,8 +118,8 @@ TM_API void *tm_rc_object_of(const void *part);
 /* Counting ------------------------------------------------------------------------------------- */
 
 /* tm_rc_retain() and tm_rc_release() as functions, for languages that cannot use inline C. */
-TM_API void *tm_rc_retain_call(void *object);
-TM_API void tm_rc_release_call(void *object);
+TM_API TM_NO_PLT void *tm_rc_retain_call(void *object);
+TM_API TM_NO_PLT void tm_rc_release_call(void *object);
 
 /* Stop the program unless object is a counted object that is not dead. From the first call on,
  * cascades check each reference in this way too, and the last 65,536 freed objects of up to 4 KiB

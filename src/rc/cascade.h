@@ -40,6 +40,9 @@ struct tm_rc_self {
     struct tm_close_frame *closing;
     size_t budget; /* 0 for none */
     bool owes;     /* there is a budget and a backlog */
+    bool is_ending;
+    /* The thread's cache, or NULL if making an object takes more than a block from there. */
+    struct tm_cache *quick_cache;
     struct tm_cascade backlog;
     size_t backlogs_finished;
 };

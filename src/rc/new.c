@@ -29,12 +29,13 @@ static TM_NOINLINE void *new_with_care(tm_rc_type *type, size_t length) {
     }
     if (!object)
         errno = ENOMEM;
+    tm_rc_update_quick_cache();
     return object;
 }
 
 /* Most calls have a type that is known, and nothing to pay. */
 static TM_NOINLINE void *new_of_any_shape(tm_rc_type *type, size_t length) {
-    const struct tm_rc_shape *shape = type && !tm_rc_self.owes ? tm_rc_known_shape(type) : NULL;
+    const struct tm_rc_shape *shape = type && tm_rc_self.quick_cache ? tm_rc_known_shape(type) : NULL;
     void *object =
         shape && (!length || shape->type.item_size) ? tm_rc_allocate(shape, length) : NULL;
     return TM_LIKELY(object) ? object : new_with_care(type, length);
@@ -59,8 +60,8 @@ TM_INLINE void *start_bare(void *block, const struct tm_rc_shape *shape) {
 
 void *tm_rc_new(tm_rc_type *type) {
     const struct tm_rc_shape *shape = TM_LIKELY(type) ? tm_rc_known_shape(type) : NULL;
-    struct tm_cache *cache = tm_self.cache;
-    if (TM_ANNOTATED || TM_UNLIKELY(!shape) || TM_UNLIKELY(!cache) || TM_UNLIKELY(tm_rc_self.owes))
+    struct tm_cache *cache = tm_rc_self.quick_cache;
+    if (TM_UNLIKELY(!shape) || TM_UNLIKELY(!cache))
         return new_of_any_shape(type, 0);
     void *block = tm_magazine_peek(cache, shape->bare_class);
     if (TM_UNLIKELY(!block))

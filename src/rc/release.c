@@ -21,10 +21,16 @@ enum {
 
 tm_counter tm_rc_collector_backlog;
 
+void tm_rc_update_quick_cache(void) {
+    bool may = !TM_ANNOTATED && !tm_rc_self.owes && !tm_rc_self.is_ending;
+    tm_rc_self.quick_cache = may ? tm_self.cache : NULL;
+}
+
 static void note_backlog(void) {
     size_t objects = tm_rc_self.backlog.objects;
     tm_rc_self.backlogs_finished += !objects;
     tm_rc_self.owes = objects && tm_rc_self.budget;
+    tm_rc_update_quick_cache();
     if (tm_self.cache) /* relaxed: a statistic */
         atomic_store_explicit(&tm_self.cache->attachments[TM_ATTACH_RC], (void *)objects,
                               memory_order_relaxed);
@@ -195,6 +201,8 @@ size_t tm_rc_total_backlog(void) {
 /* The budget goes too, since nothing would pay for what later exit handlers release. */
 static void finish_backlog(void) {
     tm_rc_self.budget = 0;
+    tm_rc_self.is_ending = true; /* its cache is about to pass to another thread */
+    tm_rc_update_quick_cache();
     tm_rc_drain(SIZE_MAX);
 }
 

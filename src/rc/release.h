@@ -13,4 +13,7 @@ void tm_rc_vacate(void *object);
 /* Do at most steps steps of the backlog, outside a close, and return how many are left over. */
 size_t tm_rc_pay_backlog(size_t steps);
 
+/* To be called when the thread may have got a cache, or a debt. */
+void tm_rc_update_quick_cache(void);
+
 #endif
