@@ -78,7 +78,8 @@ void *tm_alloc_for(struct tm_heap *heap, struct tm_request *request) {
     request->blocks = NULL;
     if (!block)
         return NULL;
-    tm_chores_after(heap, size);
+    if (!request->moving)
+        tm_chores_after(heap, size);
     tm_annotate_show(block, size);
     if (request->fresh.start != block)
         *(tm_mark *)block = 0;

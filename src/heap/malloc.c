@@ -154,7 +154,8 @@ static void *reallocate(void *block, size_t size) {
     bool exact = TM_ANNOTATED || watcher || heap->account.separate;
     struct tm_request request = {.size = exact ? size : size_to_take(info.usable, size),
                                  .alignment = TM_ALIGNMENT,
-                                 .growing = size > tm_max(info.usable, TM_LARGE_MIN)};
+                                 .growing = size > tm_max(info.usable, TM_LARGE_MIN),
+                                 .moving = true};
     void *moved = NULL;
     if (sampled == (info.type == TM_WATCHED) &&
         (exact || size <= info.usable || size > TM_IN_PLACE_FROM))

@@ -31,6 +31,8 @@
 #define TM_SURGE_BYTES (32 * TM_MIB)
 /* A call then pays this many times its own block, so that it catches up on the start. */
 #define TM_SURGE_FACTOR 4
+/* A move the other way counts this many times more: a far smaller block does not end a surge. */
+#define TM_SURGE_DAMPING 8
 
 /* ---- Segments and huge blocks ---- */
 

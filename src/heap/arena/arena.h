@@ -97,6 +97,7 @@ struct tm_request {
     enum tm_type type;
     bool zeroed;          /* the caller will zero the block, and wants to hear of fresh */
     bool growing;         /* for realloc: the block is likely to grow again */
+    bool moving;          /* for realloc: the free that follows pays for the whole call */
     unsigned slab_class;  /* a class that has slabs, if slots will do; otherwise 0 */
     bool earned;          /* the class is used enough to be worth a new slab */
     unsigned count;       /* how many are wanted, up to TM_BATCH */

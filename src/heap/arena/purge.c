@@ -8,6 +8,9 @@ static size_t purge(struct tm_arena *arena, size_t most) {
     struct tm_segment *segment = tm_pages_oldest_segment(&arena->pages);
     if (segment && most >= tm_os.page_size && tm_block_segment_is_empty(segment)) {
         size_t committed = segment->committed, spare = segment->idle - tm_os.page_size;
+        size_t step = tm_min(tm_account_cap(arena->pages.account), TM_PURGE_STEP);
+        if (committed > most && !spare && most < step) /* its header waits for the next call */
+            return 0;
         if ((committed <= most || !spare) && tm_block_release_segment(segment))
             return tm_min(committed, most);
         most = tm_min(most, tm_max(spare, tm_os.page_size));

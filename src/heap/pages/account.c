@@ -86,10 +86,12 @@ void tm_account_gave_back(struct tm_account *account, size_t bytes) {
     tm_write(&account->given_back_at, tm_read(&account->now_ms));
 }
 
-/* A move against the trend halves it, so that churn never adds up. */
+/* A move against the trend weighs more, up to halving it, so that churn never adds up. */
 void tm_account_note_large(struct tm_account *account, size_t bytes, int direction) {
     ptrdiff_t along = (ptrdiff_t)tm_read(&account->trend) * direction;
-    along = (along < 0 ? along / 2 : along) + (ptrdiff_t)tm_min(bytes, TM_SURGE_BYTES);
+    bytes = tm_min(bytes, TM_SURGE_BYTES);
+    along +=
+        (ptrdiff_t)(bytes + (along < 0 ? tm_min((size_t)-along / 2, TM_SURGE_DAMPING * bytes) : 0));
     along = along > (ptrdiff_t)(2 * TM_SURGE_BYTES) ? (ptrdiff_t)(2 * TM_SURGE_BYTES) : along;
     tm_write(&account->trend, (size_t)(along * direction));
 }
