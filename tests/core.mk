@@ -15,6 +15,11 @@ tests_unit_test_faults_LDFLAGS = -Wl,--wrap=tm_os_kernel -Wl,--whole-archive,.li
 tests_unit_test_faults_LDADD = -lcmocka
 tests_unit_test_faults_DEPENDENCIES = libcore.la
 
+unit_tests += tests/unit/test_purging
+tests_unit_test_purging_LDFLAGS = $(tests_unit_test_faults_LDFLAGS)
+tests_unit_test_purging_LDADD = -lcmocka
+tests_unit_test_purging_DEPENDENCIES = libcore.la
+
 # The long runs. FUZZ_SECONDS is for each of the four targets.
 FAULT_SEEDS = 100
 FUZZ_SECONDS = 300
