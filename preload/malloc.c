@@ -33,7 +33,9 @@ TM_API void *malloc(size_t size) {
 }
 
 TM_NOINLINE void tm_preload_free(void *block) {
-    if (is_foreign(block))
+    if (tm_map_owns(block)) /* so this copy's heap is the one that runs */
+        tm_free_missed(block);
+    else if (is_foreign(block))
         tm_foreign_free(block);
     else if (block)
         tm_free(block);
@@ -55,8 +57,13 @@ TM_API void *realloc(void *block, size_t size) {
     return is_foreign(block) ? tm_foreign_realloc(block, size) : tm_realloc(block, size);
 }
 
-TM_API size_t malloc_usable_size(void *block) {
+static TM_NOINLINE size_t usable_size_slowly(void *block) {
     return is_foreign(block) ? tm_foreign_usable_size(block) : tm_usable_size(block);
+}
+
+TM_API size_t malloc_usable_size(void *block) {
+    size_t usable = tm_fast_usable_size(block);
+    return TM_LIKELY(usable) ? usable : usable_size_slowly(block);
 }
 
 /* These three call realloc and free by name, to stay right in a program that wraps those. */
@@ -104,12 +111,19 @@ TM_API void *aligned_alloc(size_t alignment, size_t size) {
     return tm_aligned_alloc(alignment, size);
 }
 
+static TM_NOINLINE int posix_memalign_slowly(void **result, size_t alignment, size_t size) {
+    void *block = tm_aligned_alloc(alignment, size);
+    if (block)
+        *result = block;
+    return block ? 0 : ENOMEM;
+}
+
 TM_API int posix_memalign(void **result, size_t alignment, size_t size) {
     if (!tm_is_power_of_two(alignment) || alignment < sizeof(void *))
         return EINVAL;
-    void *block = tm_aligned_alloc(alignment, size);
-    if (!block)
-        return ENOMEM;
+    void *block = tm_fast_aligned_alloc(alignment, size);
+    if (TM_UNLIKELY(!block))
+        return posix_memalign_slowly(result, alignment, size);
     *result = block;
     return 0;
 }

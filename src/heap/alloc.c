@@ -108,13 +108,13 @@ static bool cache_block(struct tm_cache *cache, void *block, struct tm_block_inf
             return false;
         bool small = size <= TM_SMALL_MAX + 2 * TM_ALIGNMENT;
         size_class = small ? tm_small_class(tm_min(size - TM_ALIGNMENT, TM_SMALL_MAX))
-                           : tm_mid_class_near(size);
+                           : tm_mid_class(size - 2 * TM_ALIGNMENT);
         size_class -= small && size - TM_ALIGNMENT < tm_class_sizes[size_class];
         bool fits = tm_block_is_of_class(size, size_class);
         if (small && !(fits && cache->magazines[size_class].keeps_blocks))
             return false;
         if (!fits) {
-            tm_cache_pass(cache, size_class, block);
+            tm_cache_pass(size_class, block);
             return true;
         }
     }

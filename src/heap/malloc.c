@@ -63,9 +63,20 @@ TM_NOINLINE void *tm_malloc_from(struct tm_heap *heap, size_t size, size_t align
     return block;
 }
 
+/* A miss that a depot makes good changes no page, and needs none of the rest. */
+TM_INLINE bool reload(size_t size) {
+    return !TM_ANNOTATED && size - 1 < tm_self.tables->mid_span &&
+           tm_cache_reload(tm_self.cache, tm_class_of(size));
+}
+
+static TM_NOINLINE void *malloc_missed(size_t size) {
+    void *block = reload(size) ? tm_fast_alloc(size) : NULL;
+    return block ? block : tm_malloc_from(NULL, size, TM_ALIGNMENT, false);
+}
+
 void *tm_malloc(size_t size) {
     void *block = tm_fast_alloc(size);
-    return block ? block : tm_malloc_from(NULL, size, TM_ALIGNMENT, false);
+    return TM_LIKELY(block) ? block : malloc_missed(size);
 }
 
 void *tm_calloc(size_t count, size_t size) {
@@ -75,9 +86,16 @@ void *tm_calloc(size_t count, size_t size) {
     return block ? memset(block, 0, size) : tm_malloc_from(NULL, size, TM_ALIGNMENT, true);
 }
 
+static TM_NOINLINE void *aligned_alloc_missed(size_t alignment, size_t size) {
+    void *block = tm_is_power_of_two(alignment) && reload(tm_round_up(size, alignment))
+                      ? tm_fast_aligned_alloc(alignment, size)
+                      : NULL;
+    return block ? block : tm_malloc_from(NULL, size, alignment, false);
+}
+
 void *tm_aligned_alloc(size_t alignment, size_t size) {
     void *block = tm_fast_aligned_alloc(alignment, size);
-    return block ? block : tm_malloc_from(NULL, size, alignment, false);
+    return TM_LIKELY(block) ? block : aligned_alloc_missed(alignment, size);
 }
 
 /* Identify a block that the program hands in, which must be one that it was given. */
@@ -108,9 +126,23 @@ static TM_NOINLINE void free_slowly(void *block) {
         end_observing(TM_CALL_FREE, info.usable, token);
 }
 
+/* If all that stopped the inline path is a full magazine, the block has passed its checks. */
+TM_NOINLINE void tm_free_missed(void *block) {
+    const struct tm_cache *cache = tm_self.tables;
+    size_t size_class = tm_map_kind(block);
+    if (!TM_ANNOTATED && !tm_fast_is_slot(cache, size_class, block))
+        size_class = tm_fast_block_class(cache, size_class, block);
+    if (TM_ANNOTATED || !size_class || tm_is_marked(block)) {
+        free_slowly(block);
+        return;
+    }
+    *(tm_mark *)block = tm_mark_of(block);
+    tm_release_to_class(block, (unsigned)size_class);
+}
+
 void tm_free(void *block) {
     if (!tm_fast_free(block))
-        free_slowly(block);
+        tm_free_missed(block);
 }
 
 static size_t usable_by_program(const void *block, struct tm_block_info info) {
@@ -202,7 +234,7 @@ void *tm_realloc(void *block, size_t size) {
         return realloc_slowly(block, size);
     memcpy(moved, block, tm_min(usable, size));
     if (!tm_fast_free(block))
-        free_slowly(block);
+        tm_free_missed(block);
     return moved;
 }
 

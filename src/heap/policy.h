@@ -11,6 +11,9 @@
 #define TM_IDLE_FLOOR (4 * TM_MIB)
 /* and this share of the pages in use, which is about what the holes of a busy heap come to. */
 #define TM_IDLE_SHARE 8
+/* A heap that refaults while it is in use swings, and further than it has shown so far. It gets
+ * this many times what it has learnt, up to half of its use, so none of that outlasts the use. */
+#define TM_SWING_FACTOR 8
 /* What is learnt from refaults may lift the peak of use by a share and a constant, and no more:
  * room for a loop whose blocks fall differently each turn, but not for a second working set. */
 #define TM_OVERSHOOT_SHARE 5
@@ -105,7 +108,10 @@
  * and a share of the pages in use. */
 #define TM_CACHE_BUDGET (6 * TM_MIB)
 #define TM_DEPOT_BUDGET (8 * TM_MIB)
-#define TM_BUDGET_SHARE 32
+#define TM_CACHE_SHARE 16
+#define TM_DEPOT_SHARE 4
+/* A thread that is out of budget moves capacity between its classes once in so many misses. */
+#define TM_BACKOFF 16
 /* A free block can pin a whole slab, so a depot is bounded in blocks too. */
 #define TM_DEPOT_MOST 32768
 /* Each interval, magazines are emptied, and depots lose what nobody has needed. */

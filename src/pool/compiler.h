@@ -6,6 +6,9 @@
 #include <stddef.h>
 #include <stdint.h>
 
+/* Makes the compiler forget what it knows of a value, where using that gives worse code. */
+#define TM_FORGET(value) __asm__("" : "+r"(value))
+
 #define TM_LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define TM_UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define TM_INLINE static inline __attribute__((always_inline))

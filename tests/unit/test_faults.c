@@ -166,8 +166,8 @@ static void counted_objects(void) {
 
 static size_t page_map_bytes(void) {
     size_t leaves = 0;
-    for (size_t i = 0; i < COUNT_OF(tm_map_root); i++)
-        leaves += tm_map_root[i] != NULL;
+    for (size_t i = 0; i < COUNT_OF(tm_map.root); i++)
+        leaves += tm_map.root[i] != 0;
     for (unsigned i = 0; i < tm_heap_arena_count(&tm_process_heap); i++)
         leaves += tm_heap_arena(&tm_process_heap, i)->pages.spare_leaf != NULL;
     return leaves * (sizeof(tm_map_slot) << TM_LEAF_BITS);

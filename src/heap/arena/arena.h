@@ -30,7 +30,7 @@ typedef uint64_t __attribute__((may_alias)) tm_mark;
 
 /* The factor differs from run to run, and free() has it in a register already. */
 TM_INLINE uint64_t tm_mark_of(const void *block) {
-    return (uint64_t)(uintptr_t)block * (uintptr_t)tm_map_root;
+    return (uint64_t)(uintptr_t)block * (uintptr_t)&tm_map;
 }
 TM_INLINE bool tm_is_marked(const void *block) {
     return *(const tm_mark *)block == tm_mark_of(block);

@@ -27,4 +27,17 @@ const uint8_t tm_small_classes[TM_SMALL_MAX / 16 + 1] = {
     X2(16), X2(17), X2(18), X2(19), X2(20), X2(21), X2(22), X2(23),
     X4(24), X4(25), X4(26), X4(27), X4(28), X4(29), X4(30), X4(31),
 };
+
+/* The eight classes of a doubling, each of which has 2^d entries. */
+#define CLASS(d, i) [((8 + (i)) << (d)) + 1 ... (9 + (i)) << (d)] = TM_FIRST_MID + 8 * (d) + (i)
+#define DOUBLING(d)                                                                                \
+    CLASS(d, 0), CLASS(d, 1), CLASS(d, 2), CLASS(d, 3),                                            \
+    CLASS(d, 4), CLASS(d, 5), CLASS(d, 6), CLASS(d, 7)
+
+/* By size in steps, rounded up. A table is quicker than a bit scan on many processors. */
+const uint8_t tm_mid_classes[TM_MID_MAX / TM_MID_STEP + 1] = {
+    [TM_SMALL_MAX / TM_MID_STEP] = TM_FIRST_MID - 1,
+    DOUBLING(0), DOUBLING(1), DOUBLING(2), DOUBLING(3), DOUBLING(4),
+    DOUBLING(5), DOUBLING(6), DOUBLING(7), DOUBLING(8), DOUBLING(9),
+};
 /* clang-format on */

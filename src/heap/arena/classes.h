@@ -15,6 +15,7 @@
 
 #define TM_SMALL_MAX ((size_t)1024)
 #define TM_SLOT_MAX (32 * TM_KIB)
+#define TM_MID_STEP ((size_t)128)
 #define TM_MID_MAX TM_MIB
 #define TM_COUNTED_MIN ((size_t)16)
 #define TM_COUNTED_MAX ((size_t)256)
@@ -28,14 +29,14 @@ enum {
 };
 
 extern TM_HIDDEN const uint8_t tm_small_classes[TM_SMALL_MAX / 16 + 1];
+extern TM_HIDDEN const uint8_t tm_mid_classes[TM_MID_MAX / TM_MID_STEP + 1];
 extern TM_HIDDEN const uint32_t tm_class_sizes[TM_CLASSES];
 
 /* The smallest class that holds size bytes, for a size in that class family's range. */
 TM_INLINE unsigned tm_small_class(size_t size) { return tm_small_classes[(size + 15) / 16]; }
 
 TM_INLINE unsigned tm_mid_class(size_t size) {
-    unsigned shift = tm_log2(size - 1) - 3;
-    return TM_FIRST_MID + (shift - 8) * 8 + (unsigned)((size - 1) >> shift);
+    return tm_mid_classes[(size + TM_MID_STEP - 1) / TM_MID_STEP];
 }
 
 TM_INLINE unsigned tm_counted_class(size_t size) {
@@ -55,7 +56,7 @@ TM_INLINE bool tm_is_mid(unsigned size_class) {
  * up, and at most 16 bytes that were too few to split off. This is the class of a mid-size one, if
  * it has any, */
 TM_INLINE unsigned tm_mid_class_near(size_t block_size) {
-    return tm_mid_class(block_size - 2 * TM_ALIGNMENT);
+    return tm_mid_classes[block_size / TM_MID_STEP];
 }
 
 /* and this says whether it has. */

@@ -17,7 +17,8 @@ __attribute__((no_sanitize("thread"))) TM_NOINLINE void tm_cache_divert(struct t
         tables->small_classes[i] = diverted ? 0 : tm_small_classes[i];
     for (unsigned c = TM_FIRST_SMALL; c < TM_SLAB_KINDS; c++) {
         tables->offset_masks[c] = (uint32_t)tm_slab_bytes(c) - 1;
-        tables->reciprocals[c] = diverted ? 0 : UINT64_MAX / tm_class_sizes[c] + 1;
+        tables->reciprocals[c] = UINT64_MAX / tm_class_sizes[c] + 1;
+        tables->limits[c] = diverted ? 0 : tables->reciprocals[c];
     }
 }
 
@@ -72,8 +73,10 @@ static struct tm_cache *reuse_or_make(struct tm_arena *arena) {
     if (!cache)
         return NULL;
     memset(cache, 0, sizeof *cache);
-    for (unsigned c = 0; c < TM_CLASSES; c++)
+    for (unsigned c = 0; c < TM_CLASSES; c++) {
         cache->tops[c] = cache->ends[c] = cache->magazines[c].slots = tm_no_slots + 1;
+        cache->magazines[c].transfer = (uint8_t)tm_transfer_of(c);
+    }
     tm_cache_divert(cache, false);
     cache->passes_on = first || arena != tm_heap_arena(&tm_process_heap, 0);
     if (cache->passes_on)

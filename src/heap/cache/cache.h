@@ -13,6 +13,7 @@
 struct tm_magazine {
     void **slots;      /* slots[-1] is NULL, so that a pop needs no count */
     uint16_t room;     /* how many slots there are; the capacity may be less */
+    uint8_t transfer;  /* what it moves at a time while it only fills, or only empties */
     uint8_t misses;    /* until the class has earned a magazine */
     bool overflowed;   /* since the last miss */
     bool keeps_blocks; /* a small class: its refills are pool blocks, so it keeps those too */
@@ -24,18 +25,21 @@ enum tm_attachment { TM_ATTACH_RC, TM_ATTACH_EPOCH, TM_ATTACH_INSPECT, TM_ATTACH
 /* A thread's cache. It is never freed: it passes to a later thread, and stays in its arena's list
  * of caches, so that any thread can go over all of them without a lock. */
 struct tm_cache {
+    void **tops[TM_CLASSES], **ends[TM_CLASSES]; /* the owner only */
+
     /* The inline paths look everything up here, and miss where they find zeros. That is how
      * tm_cache_divert() sends a thread's calls the slow way at no cost to other threads. */
     size_t mid_span; /* TM_MID_MAX - TM_SMALL_MAX */
     uint8_t small_classes[TM_SMALL_MAX / 16 + 1];
-    /* Slot offsets, and no others, give a product with this that is less than it. */
-    uint64_t reciprocals[TM_SLAB_KINDS];
+    /* Slot offsets, and no others, give a product with the reciprocal that is below the limit. */
+    uint64_t reciprocals[TM_SLAB_KINDS], limits[TM_SLAB_KINDS];
     uint32_t offset_masks[TM_SLAB_KINDS];
 
     /* The owner only. */
-    void **tops[TM_CLASSES], **ends[TM_CLASSES];
     struct tm_magazine magazines[TM_CLASSES];
     size_t capacity_bytes;
+    unsigned backoff; /* misses to go after a budget has refused, before the next try */
+    unsigned victim;  /* the class that last gave up capacity for another */
     struct tm_arena *home;
     uint64_t aged_at;       /* 0 until the owner first does chores */
     unsigned aging;         /* the class that the round of aging has come to; 0 between rounds */
@@ -80,12 +84,15 @@ TM_INLINE void tm_magazine_push(struct tm_cache *cache, size_t size_class, void 
  * mark. request gives the exact size, the alignment and the type. */
 void *tm_cache_get(struct tm_cache *cache, unsigned size_class, struct tm_request *request);
 
+/* Fill an empty magazine from its depot. False if that had nothing. */
+bool tm_cache_reload(struct tm_cache *cache, unsigned size_class);
+
 /* Keep a retired block of a class, or pass it down. Allocates nothing. */
 void tm_cache_put(struct tm_cache *cache, unsigned size_class, void *block);
 
 /* Return a retired block to its arena that was cut to its exact size, for a request of this class.
  */
-void tm_cache_pass(struct tm_cache *cache, unsigned size_class, void *block);
+void tm_cache_pass(unsigned size_class, void *block);
 
 /* One bounded step of aging. False if none is due. */
 bool tm_cache_age(struct tm_cache *cache, uint64_t now_ms);

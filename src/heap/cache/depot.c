@@ -4,12 +4,10 @@
 #include "options/options.h"
 #include "pool/annotate.h"
 
-#include <string.h>
-
 static tm_counter capacity_bytes; /* of all depots */
 
-bool tm_budget_change(tm_counter *spent, size_t floor, ptrdiff_t bytes) {
-    size_t budget = floor + tm_account_used(&tm_process_heap.account) / TM_BUDGET_SHARE;
+bool tm_budget_change(tm_counter *spent, size_t floor, size_t share, ptrdiff_t bytes) {
+    size_t budget = floor + tm_account_used(&tm_process_heap.account) / share;
     if (bytes > 0 && tm_read(spent) + (size_t)bytes > budget)
         return false;
     if (bytes)
@@ -38,10 +36,22 @@ void tm_slots_free(void **slots) {
 static bool set_capacity(struct tm_depot *depot, unsigned size_class, size_t capacity) {
     ptrdiff_t change =
         ((ptrdiff_t)capacity - (ptrdiff_t)depot->capacity) * (ptrdiff_t)tm_class_sizes[size_class];
-    if (!tm_budget_change(&capacity_bytes, TM_DEPOT_BUDGET, change))
+    if (!tm_budget_change(&capacity_bytes, TM_DEPOT_BUDGET, TM_DEPOT_SHARE, change))
         return false;
     depot->capacity = (uint32_t)capacity;
     return true;
+}
+
+/* At these sizes memcpy() may choose a string instruction, which takes several times as long. */
+static void copy(void **to, void *const *from, size_t count) {
+    for (; count >= 4; count -= 4, to += 4, from += 4) {
+        __builtin_memcpy(to, from, 4 * sizeof *to);
+        TM_FORGET(to);
+    }
+    while (count--) {
+        *to++ = *from++;
+        TM_FORGET(to);
+    }
 }
 
 static void set_count(struct tm_depot *depot, size_t count) {
@@ -51,8 +61,8 @@ static void set_count(struct tm_depot *depot, size_t count) {
 
 /* Send a batch down, and the capacity for it with it. Returns how many blocks went. */
 static size_t shed(struct tm_depot *depot, unsigned size_class, size_t most) {
-    size_t count = tm_read(&depot->count), batch = tm_min(tm_min(count, most), TM_BATCH);
-    batch = tm_min(batch, TM_TRANSFER_BYTES / tm_class_sizes[size_class] + 1);
+    size_t count = tm_read(&depot->count), batch = tm_min(count, most);
+    batch = tm_min(batch, tm_transfer_of(size_class));
     size_t gone = batch ? batch - tm_arena_give(depot->slots + count - batch, (unsigned)batch) : 0;
     set_count(depot, count - gone);
     set_capacity(depot, size_class, depot->capacity - gone);
@@ -64,7 +74,7 @@ size_t tm_depot_take(struct tm_depot *depot, void **blocks, size_t most) {
         return 0;
     size_t count = tm_read(&depot->count), taken = tm_min(count, most);
     if (taken)
-        memcpy(blocks, depot->slots + count - taken, taken * sizeof *blocks);
+        copy(blocks, depot->slots + count - taken, taken);
     set_count(depot, count - taken);
     tm_unlock(&depot->lock);
     return taken;
@@ -77,18 +87,20 @@ size_t tm_depot_store(struct tm_depot *depot, unsigned size_class, void **blocks
         return 0;
     size_t held = tm_read(&depot->count), stored = tm_min(count, depot->capacity - held);
     if (stored) {
-        memcpy(depot->slots + held, blocks + count - stored, stored * sizeof *blocks);
+        copy(depot->slots + held, blocks + count - stored, stored);
         tm_write(&depot->count, held + stored);
     } else if (held) {
-        tm_add(&depot->spilled, shed(depot, size_class, count));
+        tm_depot_refuse(depot, shed(depot, size_class, count));
     }
     tm_unlock(&depot->lock);
     return stored;
 }
 
 void tm_depot_grow(struct tm_depot *depot, unsigned size_class, size_t count) {
-    if (!tm_option(thread_cache) || !tm_try_lock(&depot->lock))
+    count = tm_min(count, tm_read(&depot->refused));
+    if (!count || !tm_option(thread_cache) || !tm_try_lock(&depot->lock))
         return;
+    tm_subtract(&depot->refused, count);
     size_t capacity = tm_min(depot->capacity + count, TM_DEPOT_MOST), before = depot->capacity;
     if (set_capacity(depot, size_class, capacity) && capacity > depot->room) {
         size_t room = tm_min(tm_max(4 * capacity, TM_BATCH / 4), TM_DEPOT_MOST);
@@ -110,6 +122,7 @@ static void end_interval(struct tm_depot *depot, unsigned size_class, bool forge
     set_capacity(depot, size_class, forget ? count : count + (depot->capacity - count) / 2);
     depot->low = (uint32_t)count;
     tm_write(&depot->spilled, 0);
+    tm_write(&depot->refused, 0);
     tm_write(&depot->reuses, forget ? 0 : tm_read(&depot->reuses) - tm_read(&depot->reuses) / 4);
     if (depot->capacity)
         return;

@@ -17,6 +17,7 @@ struct tm_depot {
     tm_counter count;
     /* Estimates, which any thread changes without the lock. */
     tm_counter spilled, reuses;
+    tm_counter refused; /* of the spilled ones, those that it could have held with more room */
     /* An empty magazine, for a thread that only frees. Exchanged with acquire and release, so that
      * its last user is done with it. */
     void **_Atomic spare;
@@ -27,12 +28,21 @@ struct tm_depots {
     tm_counter aged_at, aging; /* as in a cache; a race only repeats or skips a step */
 };
 
+TM_INLINE size_t tm_transfer_of(unsigned size_class) {
+    return tm_min(TM_TRANSFER_BYTES / tm_max(tm_class_sizes[size_class], 1) + 1, TM_BATCH);
+}
+
 /* An arena's depot for a class, or if that arena is nobody's home, the calling thread's own. */
 TM_INLINE struct tm_depot *tm_depot_of(struct tm_arena *arena, unsigned size_class) {
     struct tm_depots *depots = atomic_load_explicit(&arena->depots, memory_order_acquire);
     if (TM_UNLIKELY(!depots))
         depots = atomic_load_explicit(&tm_seat.home->depots, memory_order_acquire);
     return &depots->of[size_class];
+}
+
+TM_INLINE void tm_depot_refuse(struct tm_depot *depot, size_t count) {
+    tm_add(&depot->spilled, count);
+    tm_add(&depot->refused, count);
 }
 
 /* Take up to most blocks, and return how many. */
@@ -53,6 +63,6 @@ void tm_slots_free(void **slots);
 
 /* Count a change against a budget that all threads share. Growth is refused beyond the budget,
  * which is floor and a share of the pages in use. */
-bool tm_budget_change(tm_counter *spent, size_t floor, ptrdiff_t bytes);
+bool tm_budget_change(tm_counter *spent, size_t floor, size_t share, ptrdiff_t bytes);
 
 #endif

@@ -16,12 +16,6 @@ static size_t capacity_of(const struct tm_cache *cache, unsigned c) {
     return (size_t)(cache->ends[c] - cache->magazines[c].slots);
 }
 
-/* What a magazine that only fills, or only empties, moves at a time. */
-static size_t transfer_of(unsigned c) {
-    return c < TM_FIRST_MID ? TM_BATCH
-                            : tm_min(TM_TRANSFER_BYTES / tm_class_sizes[c] + 1, TM_BATCH);
-}
-
 /* To no less than its count, and no more than its room. False if a budget refuses. */
 static bool set_capacity(struct tm_cache *cache, unsigned c, size_t capacity) {
     size_t size = tm_class_sizes[c], before = cache->capacity_bytes;
@@ -30,8 +24,8 @@ static bool set_capacity(struct tm_cache *cache, unsigned c, size_t capacity) {
         (ptrdiff_t)(tm_less(after, TM_CACHE_FLOOR) - tm_less(before, TM_CACHE_FLOOR));
     if (after > before && after > tm_option(thread_cache))
         return false;
-    if (!tm_budget_change(
-            &lent, capacity * size <= TM_MAGAZINE_FLOOR ? SIZE_MAX / 2 : TM_CACHE_BUDGET, change))
+    size_t floor = capacity * size <= TM_MAGAZINE_FLOOR ? SIZE_MAX / 2 : TM_CACHE_BUDGET;
+    if (change && !tm_budget_change(&lent, floor, TM_CACHE_SHARE, change))
         return false;
     cache->capacity_bytes = after;
     cache->ends[c] = cache->magazines[c].slots + capacity;
@@ -49,35 +43,76 @@ static void load(struct tm_cache *cache, unsigned c, void **slots, size_t room) 
     cache->ends[c] = magazine->slots + capacity;
 }
 
-/* Small blocks double the capacity. Large ones add less, since the budget is shared. */
-static size_t next_capacity(const struct tm_cache *cache, unsigned c, size_t most) {
-    size_t capacity = capacity_of(cache, c);
-    size_t step = tm_min(tm_max(capacity, TM_MAGAZINE_FLOOR / 4 / tm_class_sizes[c]),
-                         2 * transfer_of(c) * (tm_is_mid(c) ? 1 : 4));
-    return tm_max(capacity, tm_min(capacity + tm_max(tm_is_mid(c) ? step / 2 : step, 1), most));
+/* Send blocks from the top down to the arenas: one at least, if there is one. Returns how many. */
+static size_t spill(struct tm_cache *cache, unsigned c, size_t most) {
+    size_t count = tm_min(tm_min(count_of(cache, c), most), cache->magazines[c].transfer);
+    size_t gone = count ? count - tm_arena_give(cache->tops[c] - count, (unsigned)count) : 0;
+    cache->tops[c] -= gone;
+    return gone;
+}
+
+static void shrink(struct tm_cache *cache, unsigned c, size_t capacity) {
+    set_capacity(cache, c, tm_max(capacity, count_of(cache, c)));
+    if (capacity_of(cache, c))
+        return;
+    load(cache, c, NULL, 0);
+    cache->magazines[c].misses = 0;
+}
+
+/* Take bytes of capacity from the next other class that has twice as much. */
+static void steal(struct tm_cache *cache, unsigned thief, size_t bytes) {
+    for (unsigned look = 0, c = cache->victim; look < TM_CLASSES; look++) {
+        TM_STEP();
+        c = c + 1 < TM_CLASSES ? c + 1 : 0;
+        size_t capacity = capacity_of(cache, c), size = tm_class_sizes[c];
+        if (c == thief || capacity < 2 || capacity * size < 2 * bytes)
+            continue;
+        capacity -= (bytes - 1) / size + 1;
+        spill(cache, c, tm_less(count_of(cache, c), capacity));
+        shrink(cache, c, capacity);
+        cache->victim = c;
+        return;
+    }
+}
+
+/* One step towards most. Small blocks double the capacity, and larger ones add a quarter. */
+static TM_NOINLINE bool widen(struct tm_cache *cache, unsigned c, size_t most) {
+    size_t capacity = capacity_of(cache, c), size = tm_class_sizes[c];
+    size_t step = tm_is_mid(c) ? capacity / 4 : tm_max(capacity, TM_MAGAZINE_FLOOR / 4 / size);
+    size_t wanted = tm_min(capacity + tm_max(step, 1), most);
+    if (set_capacity(cache, c, wanted))
+        return true;
+    cache->backoff = TM_BACKOFF;
+    steal(cache, c, (wanted - capacity) * size);
+    return set_capacity(cache, c, wanted);
+}
+
+TM_INLINE bool try_to_widen(struct tm_cache *cache, unsigned c, size_t most) {
+    if (capacity_of(cache, c) >= most)
+        return false;
+    cache->backoff -= cache->backoff != 0;
+    return !cache->backoff && widen(cache, c, most);
 }
 
 /* At a miss. A magazine that has also run over is turning over, and gains from more than a
  * transfer. The depot gets an empty one too, for a thread that will free these blocks and never
  * miss. */
-static void grow(struct tm_cache *cache, unsigned c, struct tm_depot *depot) {
+TM_INLINE void grow(struct tm_cache *cache, unsigned c, struct tm_depot *depot) {
     struct tm_magazine *magazine = &cache->magazines[c];
-    size_t before = capacity_of(cache, c);
-    size_t most =
-        magazine->overflowed ? tm_min(TM_MAGAZINE_MOST, 16 * transfer_of(c)) : transfer_of(c);
-    size_t capacity = next_capacity(cache, c, most);
-    if (capacity > before && set_capacity(cache, c, capacity) && capacity > magazine->room) {
-        size_t room = capacity <= transfer_of(c) ? transfer_of(c) : tm_min(4 * capacity, most);
+    size_t before = capacity_of(cache, c), transfer = magazine->transfer;
+    size_t most = magazine->overflowed ? tm_min(TM_MAGAZINE_MOST, 16 * transfer) : transfer;
+    if (try_to_widen(cache, c, most) && capacity_of(cache, c) > magazine->room) {
+        size_t capacity = capacity_of(cache, c);
+        size_t room = capacity <= transfer ? transfer : tm_min(4 * capacity, most);
         void **slots = tm_slots_alloc(room);
         if (slots)
             load(cache, c, slots, room);
         else
             set_capacity(cache, c, before);
     }
-    if (capacity_of(cache, c) >= transfer_of(c) &&
-        !atomic_load_explicit(&depot->spare, memory_order_relaxed) &&
-        tm_heap_arena_count(&tm_process_heap) > 1)
-        tm_slots_free(atomic_exchange_explicit(&depot->spare, tm_slots_alloc(transfer_of(c)),
+    if (!atomic_load_explicit(&depot->spare, memory_order_relaxed) &&
+        capacity_of(cache, c) >= transfer && tm_heap_arena_count(&tm_process_heap) > 1)
+        tm_slots_free(atomic_exchange_explicit(&depot->spare, tm_slots_alloc(transfer),
                                                memory_order_acq_rel));
 }
 
@@ -105,7 +140,7 @@ static size_t fetch(struct tm_cache *cache, unsigned c, struct tm_depot *depot,
     if (cached)
         grow(cache, c, depot);
     size_t capacity = capacity_of(cache, c), count = magazine->overflowed ? capacity / 2 : capacity;
-    count = tm_min(tm_min(count, transfer_of(c)), tm_is_mid(c) ? spilled : TM_BATCH);
+    count = tm_min(tm_min(count, magazine->transfer), tm_is_mid(c) ? spilled : TM_BATCH);
     if (spilled) {
         size_t again = tm_min(spilled, tm_max(count, 1));
         tm_write(&depot->spilled, spilled - again);
@@ -129,25 +164,29 @@ static size_t fetch(struct tm_cache *cache, unsigned c, struct tm_depot *depot,
     return count;
 }
 
-static void *refill(struct tm_cache *cache, unsigned c, struct tm_request *request) {
+bool tm_cache_reload(struct tm_cache *cache, unsigned c) {
     struct tm_magazine *magazine = &cache->magazines[c];
     struct tm_depot *depot = tm_depot_of(tm_seat.last, c);
+    if (!tm_read(&depot->count) || count_of(cache, c))
+        return false;
+    grow(cache, c, depot);
+    size_t capacity = capacity_of(cache, c);
+    size_t count = tm_depot_take(depot, magazine->slots,
+                                 magazine->overflowed ? (capacity + 1) / 2 : capacity);
+    magazine->overflowed &= !count;
+    cache->tops[c] += count;
+    return count;
+}
+
+static void *refill(struct tm_cache *cache, unsigned c, struct tm_request *request) {
+    struct tm_depot *depot = tm_depot_of(tm_seat.last, c);
     void *block = NULL;
-    size_t count = 0;
-    if (tm_read(&depot->count)) {
-        grow(cache, c, depot);
-        size_t capacity = capacity_of(cache, c);
-        if (capacity)
-            count = tm_depot_take(depot, magazine->slots,
-                                  magazine->overflowed ? capacity / 2 + 1 : capacity);
-        else
-            tm_depot_take(depot, &block, 1);
+    if (!tm_cache_reload(cache, c) && !tm_depot_take(depot, &block, 1)) {
+        size_t count = fetch(cache, c, depot, request, &block);
+        cache->tops[c] += count;
+        cache->magazines[c].overflowed = false;
     }
-    if (!count && !block)
-        count = fetch(cache, c, depot, request, &block);
-    magazine->overflowed = false;
-    cache->tops[c] = magazine->slots + count - (count != 0);
-    return count ? magazine->slots[count - 1] : block;
+    return count_of(cache, c) ? *--cache->tops[c] : block;
 }
 
 /* A block that is not aligned as asked makes way for one that is, so that a class which is asked
@@ -166,14 +205,6 @@ void *tm_cache_get(struct tm_cache *cache, unsigned c, struct tm_request *reques
     return tm_heap_serve(&tm_process_heap, request) ? request->blocks[0] : NULL;
 }
 
-/* Send blocks from the top down to the arenas: one at least, if there is one. Returns how many. */
-static size_t spill(struct tm_cache *cache, unsigned c, size_t most) {
-    size_t count = tm_min(tm_min(count_of(cache, c), most), transfer_of(c));
-    size_t gone = count ? count - tm_arena_give(cache->tops[c] - count, (unsigned)count) : 0;
-    cache->tops[c] -= gone;
-    return gone;
-}
-
 /* While the heap is behind in giving back, a magazine that only fills shrinks to next to nothing.
  * Then more frees come here to pay, and few blocks stay behind to pin their slabs. */
 static void make_room(struct tm_cache *cache, unsigned c, struct tm_depot *depot) {
@@ -183,18 +214,17 @@ static void make_room(struct tm_cache *cache, unsigned c, struct tm_depot *depot
     magazine->overflowed = true;
     if (!magazine->room && atomic_load_explicit(&depot->spare, memory_order_relaxed)) {
         void **spare = atomic_exchange_explicit(&depot->spare, NULL, memory_order_acq_rel);
-        load(cache, c, spare, spare ? transfer_of(c) : 0);
+        load(cache, c, spare, spare ? magazine->transfer : 0);
     }
-    size_t capacity = capacity_of(cache, c), least = behind ? 1 : transfer_of(c);
-    size_t more = next_capacity(cache, c, tm_min(least, magazine->room));
-    if ((more > capacity && set_capacity(cache, c, more)) || !capacity)
+    size_t capacity = capacity_of(cache, c), least = behind ? 1 : magazine->transfer;
+    if (try_to_widen(cache, c, tm_min(least, magazine->room)) || !capacity)
         return;
     size_t count = again ? capacity : (capacity + 1) / 2;
     size_t gone = tm_depot_store(depot, c, cache->tops[c] - count, count);
     cache->tops[c] -= gone;
     if (gone)
         return;
-    tm_add(&depot->spilled, gone = spill(cache, c, count));
+    tm_depot_refuse(depot, gone = spill(cache, c, count));
     if (again && capacity > least)
         set_capacity(cache, c, tm_max(capacity - gone / 2, least));
 }
@@ -206,23 +236,14 @@ void tm_cache_put(struct tm_cache *cache, unsigned c, void *block) {
     if (tm_magazine_space(cache, c)) {
         tm_magazine_push(cache, c, block);
     } else if (!tm_read(&depot->reuses) || !tm_depot_store(depot, c, &block, 1)) {
-        tm_add(&depot->spilled, 1);
+        tm_depot_refuse(depot, 1);
         tm_arena_give(&block, 1);
     }
 }
 
-void tm_cache_pass(struct tm_cache *cache, unsigned c, void *block) {
-    cache->magazines[c].overflowed = true;
+void tm_cache_pass(unsigned c, void *block) {
     tm_add(&tm_depot_of(tm_arena_of(block), c)->spilled, 1);
     tm_arena_give(&block, 1);
-}
-
-static void shrink(struct tm_cache *cache, unsigned c, size_t capacity) {
-    set_capacity(cache, c, tm_max(capacity, count_of(cache, c)));
-    if (capacity_of(cache, c))
-        return;
-    load(cache, c, NULL, 0);
-    cache->magazines[c].misses = 0;
 }
 
 /* A round empties each magazine in turn, so that no block stays at the bottom of one and pins its

@@ -47,8 +47,9 @@ void tm_account_add_mapped(struct tm_account *account, size_t change) {
 size_t tm_account_allowance(const struct tm_account *account) {
     size_t used = tm_account_used(account), learnt = tm_read(&account->learnt);
     size_t peak = tm_max(tm_read(&account->peak_used), used);
-    size_t overshoot = tm_min(learnt, peak / TM_OVERSHOOT_SHARE + TM_OVERSHOOT_FLOOR);
-    return TM_IDLE_FLOOR + tm_min(used / TM_IDLE_SHARE + learnt, peak - used + overshoot);
+    size_t swing = TM_SWING_FACTOR * tm_min(learnt, used / TM_SWING_FACTOR / 2);
+    size_t overshoot = tm_min(learnt + swing, peak / TM_OVERSHOOT_SHARE + TM_OVERSHOOT_FLOOR);
+    return TM_IDLE_FLOOR + tm_min(used / TM_IDLE_SHARE + learnt + swing, peak - used + overshoot);
 }
 
 static void review(struct tm_account *account) {

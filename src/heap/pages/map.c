@@ -6,12 +6,7 @@
 #define LEAF_BYTES (sizeof(tm_map_slot) << TM_LEAF_BITS)
 #define LEAF_SPAN (TM_GRANULE << TM_LEAF_BITS)
 
-tm_map_slot *_Atomic tm_map_root[1 << TM_ROOT_BITS];
-
-/* Relaxed, here and below: see tm_map_load(). */
-static tm_map_slot *leaf_of(const void *p) {
-    return atomic_load_explicit(tm_map_root_of(p), memory_order_relaxed);
-}
+struct tm_map tm_map;
 
 /* How much of a range lies under the same leaf as its start. */
 static size_t within_leaf(const char *start, size_t bytes) {
@@ -25,9 +20,10 @@ bool tm_map_get_spare(void **spare) {
 }
 
 void tm_map_prepare_with(const void *p, void **spare) {
-    tm_map_slot *none = NULL; /* one try: if it fails, another thread has put a leaf there */
-    if (atomic_compare_exchange_strong_explicit(tm_map_root_of(p), &none, (tm_map_slot *)*spare,
-                                                memory_order_relaxed, memory_order_relaxed))
+    uintptr_t none = 0; /* one try: if it fails, another thread has put a leaf there */
+    uintptr_t leaf = ((uintptr_t)*spare - (uintptr_t)tm_map.empty) / sizeof(tm_map_slot);
+    if (__atomic_compare_exchange_n(tm_map_root_of(p), &none, leaf, false, __ATOMIC_ACQ_REL,
+                                    __ATOMIC_ACQUIRE))
         *spare = NULL;
 }
 
@@ -40,7 +36,7 @@ bool tm_map_prepare(const void *start, size_t bytes) {
     void *spare = NULL;
     for (const char *at = start; bytes;) {
         TM_STEP();
-        if (!leaf_of(at)) {
+        if (!__atomic_load_n(tm_map_root_of(at), __ATOMIC_ACQUIRE)) {
             if (!tm_map_get_spare(&spare))
                 return false;
             tm_map_prepare_with(at, &spare);
@@ -55,7 +51,7 @@ bool tm_map_prepare(const void *start, size_t bytes) {
 void tm_map_touch(const char *start, size_t bytes) {
     for (size_t part; bytes; start += part, bytes -= part) {
         part = within_leaf(start, bytes);
-        tm_os_touch(&leaf_of(start)[tm_map_index_of(start)],
+        tm_os_touch(tm_map_slot_of(start),
                     part / TM_GRANULE * sizeof(tm_map_slot));
     }
 }
@@ -67,14 +63,14 @@ void tm_map_set(const char *start, size_t bytes, const void *segment, unsigned k
     for (size_t part; bytes; start += part, bytes -= part) {
         TM_STEP(); /* one step for a plain fill, as for a memset: 4 bytes for each 16 KiB */
         part = within_leaf(start, bytes);
-        tm_map_slot *slot = &leaf_of(start)[tm_map_index_of(start)];
+        tm_map_slot *slot = tm_map_slot_of(start);
         for (size_t left = (part + TM_GRANULE - 1) / TM_GRANULE; left--; entry += stride)
             atomic_store_explicit(slot++, entry, memory_order_relaxed);
     }
 }
 
 void tm_map_publish(const char *start, size_t bytes, unsigned kind) {
-    tm_map_slot *slot = &leaf_of(start)[tm_map_index_of(start)]; /* it is aligned: one leaf */
+    tm_map_slot *slot = tm_map_slot_of(start); /* it is aligned: one leaf */
     for (size_t left = bytes / TM_GRANULE; left--; slot++) {
         uint32_t entry = atomic_load_explicit(slot, memory_order_relaxed);
         atomic_store_explicit(slot, entry - tm_entry_kind(entry) + kind, memory_order_release);

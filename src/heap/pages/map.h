@@ -31,27 +31,45 @@ enum {
 };
 
 typedef _Atomic uint32_t tm_map_slot;
-extern TM_HIDDEN tm_map_slot *_Atomic tm_map_root[1 << TM_ROOT_BITS];
 
-TM_INLINE tm_map_slot *_Atomic *tm_map_root_of(const void *p) {
-    return &tm_map_root[(uintptr_t)p >> (TM_GRANULE_BITS + TM_LEAF_BITS) &
+/* The root holds each leaf's distance from the empty leaf, in slots. So it starts as all zeros, and
+ * a lookup needs no test. */
+struct tm_map {
+    tm_map_slot empty[1 << TM_LEAF_BITS];
+    /* Each is set once, with release, and tm_map_prepare() acquires it before any block is there.
+     * So a plain load serves for a block. For a foreign pointer, old and new say the same. */
+    uintptr_t root[1 << TM_ROOT_BITS];
+};
+extern TM_HIDDEN struct tm_map tm_map;
+
+TM_INLINE uintptr_t *tm_map_root_of(const void *p) {
+    return &tm_map.root[(uintptr_t)p >> (TM_GRANULE_BITS + TM_LEAF_BITS) &
                         ((1U << TM_ROOT_BITS) - 1)];
 }
 
 TM_INLINE size_t tm_map_index_of(const void *p) {
-    return (uintptr_t)p >> TM_GRANULE_BITS & ((1U << TM_LEAF_BITS) - 1);
+    return (uint32_t)(uintptr_t)p >> TM_GRANULE_BITS & ((1U << TM_LEAF_BITS) - 1);
+}
+
+TM_INLINE tm_map_slot *tm_map_slot_of(const void *p) {
+    return (tm_map_slot *)((uintptr_t)tm_map.empty +
+                           (*tm_map_root_of(p) + tm_map_index_of(p)) * sizeof(tm_map_slot));
 }
 
 TM_INLINE uint32_t tm_map_load(const void *p, memory_order order) {
-    /* Relaxed: a new leaf holds nothing but the kernel's zeros. */
-    tm_map_slot *leaf = atomic_load_explicit(tm_map_root_of(p), memory_order_relaxed);
-    return TM_LIKELY(leaf) ? atomic_load_explicit(&leaf[tm_map_index_of(p)], order) : 0;
+    return atomic_load_explicit(tm_map_slot_of(p), order);
 }
 
 /* Acquire: pairs with tm_map_publish(), so the tags of a dissolved slab's blocks are in place. */
 TM_INLINE uint32_t tm_map_entry(const void *p) { return tm_map_load(p, memory_order_acquire); }
 
 TM_INLINE unsigned tm_entry_kind(uint32_t entry) { return entry & UINT8_MAX; }
+
+/* The same as the kind of tm_map_entry(), in fewer instructions. */
+TM_INLINE size_t tm_map_kind(const void *p) {
+    const uint8_t *entry = (const uint8_t *)tm_map_slot_of(p);
+    return __atomic_load_n(entry + 3 * (__BYTE_ORDER__ == __ORDER_BIG_ENDIAN__), __ATOMIC_ACQUIRE);
+}
 
 TM_INLINE bool tm_kind_is_slab(unsigned kind) { return kind >= TM_KIND_COUNTED_SLAB; }
 
