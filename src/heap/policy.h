@@ -12,12 +12,13 @@
 /* and this share of the pages in use, which is about what the holes of a busy heap come to. */
 #define TM_IDLE_SHARE 8
 /* A heap that refaults while it is in use swings, and further than it has shown so far. It gets
- * this many times what it has learnt, up to half of its use, so none of that outlasts the use. */
-#define TM_SWING_FACTOR 8
+ * this many times what it has learnt, up to twice its use, so none of that outlasts the use. */
+#define TM_SWING_FACTOR 16
+#define TM_SWING_MOST 2
 /* What is learnt from refaults may lift the peak of use by a share and a constant, and no more:
  * room for a loop whose blocks fall differently each turn, but not for a second working set. */
-#define TM_OVERSHOOT_SHARE 5
-#define TM_OVERSHOOT_FLOOR (6 * TM_MIB)
+#define TM_OVERSHOOT_SHARE 16
+#define TM_OVERSHOOT_FLOOR (8 * TM_MIB)
 /* An arena reports its idle pages in steps, to keep off the account's cache line. */
 #define TM_REPORT_STEP (128 * TM_KIB)
 
@@ -101,15 +102,15 @@
 /* One that turns over grows up to this many blocks; beyond, the depot is as quick. */
 #define TM_MAGAZINE_MOST 1024
 /* Nobody can empty a sleeping thread's magazines. So a thread is sure of only this much, */
-#define TM_CACHE_FLOOR (96 * TM_KIB)
+#define TM_CACHE_FLOOR (64 * TM_KIB)
 /* and of this much for each class, so that the first classes cannot starve the others. */
 #define TM_MAGAZINE_FLOOR (2 * TM_KIB)
 /* The rest comes from a budget for all threads, and the depots have another. Each is a constant
  * and a share of the pages in use. */
-#define TM_CACHE_BUDGET (6 * TM_MIB)
+#define TM_CACHE_BUDGET (5 * TM_MIB)
 #define TM_DEPOT_BUDGET (8 * TM_MIB)
-#define TM_CACHE_SHARE 16
-#define TM_DEPOT_SHARE 4
+#define TM_CACHE_SHARE 32
+#define TM_DEPOT_SHARE 8
 /* A thread that is out of budget moves capacity between its classes once in so many misses. */
 #define TM_BACKOFF 16
 /* A free block can pin a whole slab, so a depot is bounded in blocks too. */

@@ -47,9 +47,9 @@ void tm_account_add_mapped(struct tm_account *account, size_t change) {
 size_t tm_account_allowance(const struct tm_account *account) {
     size_t used = tm_account_used(account), learnt = tm_read(&account->learnt);
     size_t peak = tm_max(tm_read(&account->peak_used), used);
-    size_t swing = TM_SWING_FACTOR * tm_min(learnt, used / TM_SWING_FACTOR / 2);
-    size_t overshoot = tm_min(learnt + swing, peak / TM_OVERSHOOT_SHARE + TM_OVERSHOOT_FLOOR);
-    return TM_IDLE_FLOOR + tm_min(used / TM_IDLE_SHARE + learnt + swing, peak - used + overshoot);
+    learnt += TM_SWING_FACTOR * tm_min(learnt, used / (TM_SWING_FACTOR / TM_SWING_MOST));
+    size_t overshoot = tm_min(learnt, peak / TM_OVERSHOOT_SHARE + TM_OVERSHOOT_FLOOR);
+    return TM_IDLE_FLOOR + tm_min(used / TM_IDLE_SHARE + learnt, peak - used + overshoot);
 }
 
 static void review(struct tm_account *account) {
@@ -69,7 +69,7 @@ void tm_account_add_idle(struct tm_account *account, size_t change) {
     review(account);
 }
 
-/* Growth up to the last peak is a refault. Growth beyond it shows that no loop is running. */
+/* Only growth up to the last peak can be a refault. */
 void tm_account_grew(struct tm_account *account, size_t bytes) {
     for (struct tm_account *each = account; each; each = each->parent)
         tm_raise(&each->peak_committed, tm_read(&each->committed));
@@ -77,7 +77,7 @@ void tm_account_grew(struct tm_account *account, size_t bytes) {
     size_t given_back = tm_read(&account->given_back);
     size_t refault = tm_min(bytes - beyond, given_back);
     tm_write(&account->given_back, given_back - refault);
-    size_t learnt = tm_less(tm_read(&account->learnt), beyond) + refault;
+    size_t learnt = tm_read(&account->learnt) + refault;
     tm_write(&account->learnt, tm_min(learnt, tm_read(&account->peak_committed)));
     review(account);
 }
