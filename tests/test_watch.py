@@ -100,6 +100,12 @@ def test_so_they_do_without_a_watch(watch, tmp_path):
         {"done": 20e6, "watch": 10e6}, rel=0.1)
 
 
+def test_mid_size_blocks_count_in_full(watch, tmp_path):
+    watch("mid_size_blocks", "--stats-file=stats")
+    [row] = json.loads((tmp_path / "stats").read_text())["thread_names"]
+    assert row["bytes"] == pytest.approx(50e6, rel=0.1)
+
+
 def test_known_calls_are_suppressed(watch, tmp_path):
     (tmp_path / "known").write_text("leak:use_every_function\nwatch: ^callback$\n")
     report = watch("every_function", "--watch=audio", "--suppressions=known").stderr

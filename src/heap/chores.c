@@ -13,7 +13,7 @@ void tm_chores_lend(void) {
         tm_add(&tm_self.cache->allocated, (size_t)spent);
         credit = tm_self.route || tm_self.until_chores < 0 ? 0 : (size_t)tm_self.until_chores;
     }
-    if (tm_self.weigh)
+    if (tm_self.sampling)
         credit = tm_min(credit, tm_self.until_sample);
     else if (tm_current_watcher()) /* which the next allocation is to notice */
         credit = 0;
@@ -23,8 +23,9 @@ void tm_chores_lend(void) {
 bool tm_chores_sample(size_t size) {
     const struct tm_watcher *watcher = tm_current_watcher();
     tm_self_recall_credit();
-    size_t left = tm_self.weigh ? tm_self.until_sample - (size_t)tm_self.lent : watcher->gap();
+    size_t left = tm_self.sampling ? tm_self.until_sample - (size_t)tm_self.lent : watcher->gap();
     size_t cost = tm_min(size, PTRDIFF_MAX) + TM_CALL_COST;
+    tm_self.sampling = true;
     tm_self.weigh = SIZE_MAX;
     tm_self.until_sample = (cost > left ? watcher->gap() : left - cost) + (size_t)tm_self.lent;
     tm_chores_lend();

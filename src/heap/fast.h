@@ -37,7 +37,7 @@ TM_INLINE void *tm_fast_alloc_aligned(size_t size, size_t alignment) {
     }
     if (TM_UNLIKELY(size - TM_SMALL_MAX > tm_self.tables->mid_span))
         return NULL;
-    /* Only a watcher needs these to cost their size; chores would come round too often. */
+    /* These cost their size only where bytes are counted; chores would come round too often. */
     size_t weight = size & tm_self.weigh;
     if (TM_UNLIKELY((tm_self.credit -= (ptrdiff_t)(weight + TM_CALL_COST)) < 0))
         return tm_fast_refund(weight);

@@ -226,10 +226,10 @@ void *tm_realloc(void *block, size_t size) {
     size_t usable = tm_fast_usable_size(block);
     if (!usable || !size)
         return realloc_slowly(block, size);
-    if (tm_is_close(usable, size) && !tm_self.weigh) /* for a watcher it moves, and so pays */
+    if (tm_is_close(usable, size) && !tm_self.sampling) /* for a watcher it moves, and so pays */
         return block;
     bool copy = size <= TM_SMALL_MAX || (size > usable && size <= TM_LARGE_MIN);
-    void *moved = copy ? tm_fast_alloc(tm_self.weigh ? size : size_to_take(usable, size)) : NULL;
+    void *moved = copy ? tm_fast_alloc(tm_self.sampling ? size : size_to_take(usable, size)) : NULL;
     if (!moved)
         return realloc_slowly(block, size);
     memcpy(moved, block, tm_min(usable, size));

@@ -9,7 +9,7 @@ struct tm_self {
      * path. It is 0 without a cache and while there is a route, so they test for neither. */
     ptrdiff_t credit;
     struct tm_cache *tables; /* the cache, or without one a cache in which every lookup misses */
-    size_t weigh;            /* all ones once the thread has noticed a watcher, and 0 before */
+    size_t weigh;            /* all ones if mid-size blocks are to cost their size, or else 0 */
 
     struct tm_cache *cache; /* NULL before the first call, and after the exit handler */
     struct tm_heap *route;  /* where plain allocations go, if not to the process heap */
@@ -18,7 +18,8 @@ struct tm_self {
     size_t until_sample;
     uint32_t chores_at; /* low bits of the time of the last chores */
     bool chores_due;
-    bool nested; /* in libc, whose function may be a wrapper that allocates */
+    bool sampling; /* it has noticed the watcher */
+    bool nested;   /* in libc, whose function may be a wrapper that allocates */
     bool observing, exited;
 };
 

@@ -176,6 +176,8 @@ static void stand_at_ease(void) {
 static void join_roster(void) {
     if (!self.entry && tm_thread_cache())
         self.entry = tm_roster_enter();
+    if (tm_option(stats) || tm_option(stats_file))
+        tm_self.weigh = SIZE_MAX; /* or the table would lack the thread's mid-size blocks */
 }
 
 static uint64_t before_call(void) {

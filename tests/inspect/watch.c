@@ -52,6 +52,11 @@ static void *take_name_late(void *unused) {
 
 CASE(named_late) { run_named(take_name_late); }
 
+CASE(mid_size_blocks) {
+    for (int i = 0; i < 10000; i++)
+        free(filled(5000, 1));
+}
+
 static void *await_change(void *unused) {
     work();
     pthread_barrier_wait(&meeting);
