@@ -33,6 +33,8 @@
 /* Once large blocks have moved this much one way, the heap is growing or collapsing, not churning:
  * even the largest pool block cannot do that alone. */
 #define TM_SURGE_BYTES (32 * TM_MIB)
+/* In a smaller heap it takes as much as is in use, but no less than this. */
+#define TM_SURGE_LEAST (8 * TM_MIB)
 /* A call then pays this many times its own block, so that it catches up on the start. */
 #define TM_SURGE_FACTOR 4
 /* A move the other way counts this many times more: a far smaller block does not end a surge. */

@@ -212,7 +212,7 @@ static bool object_holds(const struct dl_phdr_info *object, uintptr_t address) {
 /* Linked statically, the library's variables lie among the program's, which may be vast or have
  * guard pages. Ours are in two stretches, the initialised and the zeroed, each shorter than this.
  */
-#define VARIABLES_SPAN TM_MIB
+#define VARIABLES_SPAN (2 * TM_MIB)
 
 static bool may_hold_our_variables(const char *page) {
     static char initialised = 1;

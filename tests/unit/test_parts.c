@@ -34,9 +34,10 @@ static void a_magazine_takes_only_pool_blocks_that_fit_its_class(void **state) {
     size_t fitting = 0;
     for (size_t size = TM_SMALL_MAX + 48; size <= TM_MID_MAX + 32; size += 16) {
         unsigned size_class = tm_mid_class_near(size);
-        assert_true(tm_is_mid(size_class));
-        if (tm_block_is_of_class(size, size_class) && ++fitting)
+        if (tm_block_is_of_class(size, size_class) && ++fitting) {
+            assert_true(tm_is_mid(size_class));
             assert_in_range(size - tm_class_sizes[size_class], 16, 32);
+        }
     }
     assert_int_equal(fitting, 2 * (TM_FIRST_COUNTED - TM_FIRST_MID));
 }

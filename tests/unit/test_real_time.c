@@ -202,7 +202,7 @@ static void a_reserve_readies_the_librarys_variables_and_spares_the_programs(voi
     skip_if(madvise(first, 1, POPULATE_WRITE), "this needs Linux 5.14");
     assert_int_equal(mprotect(first, 1, PROT_NONE), 0);
     assert_int_equal(tm_reserve(MIB), 0);
-    assert_int_equal(resident_pages(vast + 2 * MIB, 60 * MIB), 0);
+    assert_int_equal(resident_pages(vast + 3 * MIB, 58 * MIB), 0);
     assert_true(faults_on_writing(vast + 32 * MIB, 1) > 0);
     assert_int_equal(faults_on_writing(&tm_map, sizeof tm_map), 0);
     assert_int_equal(faults_on_writing(&tm_epoch_clock, sizeof tm_epoch_clock), 0);

@@ -104,7 +104,8 @@ size_t tm_account_cap(struct tm_account *account) {
 
 size_t tm_account_budget(struct tm_account *account, size_t size) {
     size_t trend = tm_read(&account->trend), budget = TM_PURGE_STEP;
-    if (size >= TM_LARGE_MIN && tm_max(tm_min(trend, -trend), size) >= TM_SURGE_BYTES)
+    size_t surge = tm_min(TM_SURGE_BYTES, tm_max(tm_account_used(account), TM_SURGE_LEAST));
+    if (size >= TM_LARGE_MIN && tm_max(tm_min(trend, -trend), size) >= surge)
         budget += TM_SURGE_FACTOR * tm_min(size, SIZE_MAX / 8);
     return tm_min(budget, tm_account_cap(account));
 }
