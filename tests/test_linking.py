@@ -69,11 +69,9 @@ def test_one_heap_however_linked(compile_program, run, link, static, flags):
     program = compile_program("drop_in/linked.c", *flags, link=link, static=static)
     result = run(program, env={"TMMALLOC_LIMIT": "64M", "TMMALLOC_TYPO": 1, "TMMALLOC_STATS": 1})
     assert result.stdout == "plain refused\n"
-    # One complaint about the variable, then one summary.
-    first, *rest = [line for line in result.stderr.splitlines() if line.startswith("tmmalloc:")]
-    assert "TMMALLOC_TYPO" in first
-    assert len(rest) == run("/bin/true", preload=True, env={"TMMALLOC_STATS": 1}).stderr.count(
-        "tmmalloc:") > 0
+    assert result.stderr.count("TMMALLOC_TYPO") == 1
+    # One summary at the refusal, and one at exit.
+    assert result.stderr.count("the limit refused") == 1 and result.stderr.count("]: peak ") == 2
 
 
 def test_one_heap_when_preloaded_over_core(compile_program, run):
