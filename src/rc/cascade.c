@@ -18,7 +18,7 @@ static void require_no_reference(void *object) {
         tm_rc_fault("close kept a reference to dying object", object);
 }
 
-void tm_cascade_call_close(void *object, const struct tm_rc_shape *shape) {
+TM_INLINE void call_close(void *object, const struct tm_rc_shape *shape) {
     struct tm_close_frame *outer = tm_rc_self.closing;
     struct tm_close_frame frame = {shape, outer,
                                    outer ? outer->stack : (uintptr_t)__builtin_frame_address(0)};
@@ -27,32 +27,49 @@ void tm_cascade_call_close(void *object, const struct tm_rc_shape *shape) {
     tm_rc_self.closing = outer;
 }
 
+void tm_cascade_call_close(void *object, const struct tm_rc_shape *shape) {
+    call_close(object, shape);
+}
+
 void tm_cascade_close(void *object, const struct tm_rc_shape *shape) {
     TM_RC_SET(tm_rc_header(object)->count, TM_RC_CLOSING);
     if (shape->type.close) {
-        tm_cascade_call_close(object, shape);
+        call_close(object, shape);
         require_no_reference(object);
     }
 }
 
 /* Objects of any shape ------------------------------------------------------------------------- */
 
+TM_INLINE void release_ref(struct tm_cascade *cascade, void *ref) {
+    if (ref && TM_UNLIKELY(tm_rc_checking()))
+        tm_rc_verify("release", ref);
+    if (ref && tm_rc_drop(ref))
+        tm_cascade_add(cascade, ref);
+}
+
 bool tm_cascade_release_some(struct tm_run_frame *run, void *object, struct tm_rc_cursor *cursor) {
     const struct tm_rc_shape *shape = tm_rc_shape_of(object);
     const tm_rc_type *type = &shape->type;
     if (!shape->has_refs || type->flags & TM_RC_DESTRUCTOR)
         return false;
-    for (size_t left = TM_RC_STEP_REFS; left; left--) {
-        void *ref;
-        if (!tm_rc_next_ref(object, shape, cursor, &ref))
-            return false;
-        if (ref && TM_UNLIKELY(tm_rc_checking()))
-            tm_rc_verify("release", ref);
-        if (ref && tm_rc_drop(ref))
-            tm_cascade_add(run->cascade, ref);
-    }
     size_t items = type->flags & TM_RC_REF_ITEMS ? tm_rc_items(object, shape) : 0;
-    return type->next_ref || cursor->index < type->ref_count + items;
+    size_t listed = type->ref_count + items;
+    if (cursor->index >= type->ref_count && cursor->index + TM_RC_STEP_REFS <= listed) {
+        const tm_rc_ref *item = (tm_rc_ref *)((char *)object + type->size);
+        item += cursor->index - type->ref_count;
+        cursor->index += TM_RC_STEP_REFS;
+        for (size_t i = 0, mask = shape->tag_mask; i < TM_RC_STEP_REFS; i++)
+            release_ref(run->cascade, tm_rc_untagged(item[i], mask));
+    } else {
+        for (size_t left = TM_RC_STEP_REFS; left; left--) {
+            void *ref;
+            if (!tm_rc_next_ref(object, shape, cursor, &ref))
+                return false;
+            release_ref(run->cascade, ref);
+        }
+    }
+    return type->next_ref || cursor->index < listed;
 }
 
 /* Acquire: pairs with the release that ends a borrow or a weak reference. */

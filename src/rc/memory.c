@@ -47,7 +47,7 @@ static void write_prefix(void *block, uint16_t type, uint64_t length) {
     TM_RC_SET(prefix->type, type);
 }
 
-void *tm_rc_allocate(const struct tm_rc_shape *shape, size_t length) {
+static TM_NOINLINE void *allocate_any(const struct tm_rc_shape *shape, size_t length) {
     const tm_rc_type *type = &shape->type;
     size_t bytes;
     if (__builtin_mul_overflow(length, type->item_size, &bytes) || (length & ~LENGTH_MOST) ||
@@ -75,11 +75,23 @@ void *tm_rc_allocate(const struct tm_rc_shape *shape, size_t length) {
     return object;
 }
 
-void tm_rc_free(void *object, const struct tm_rc_shape *shape) {
+/* Class 0, which objects with items have, is always empty. */
+void *tm_rc_allocate(const struct tm_rc_shape *shape, size_t length) {
+    struct tm_cache *cache = tm_self.cache;
+    char *block = !TM_ANNOTATED && cache ? tm_magazine_peek(cache, shape->fixed_class) : NULL;
+    if (!block)
+        return allocate_any(shape, length);
+    tm_magazine_drop(cache, shape->fixed_class);
+    char *object = block + shape->lead;
+    zero(block + sizeof(tm_mark), tm_class_sizes[shape->fixed_class] - sizeof(tm_mark));
+    __atomic_store_n((tm_mark *)tm_rc_header(object), shape->first_word, __ATOMIC_RELAXED);
+    __atomic_store_n((tm_mark *)block, shape->block_word, __ATOMIC_RELAXED);
+    return object;
+}
+
+static TM_NOINLINE void free_any(void *object, const struct tm_rc_shape *shape) {
     char *block = (char *)object - shape->lead;
     size_t bytes = block_bytes(shape, tm_rc_items(object, shape));
-    if (shape->lead == sizeof(struct tm_rc_header))
-        *(tm_mark *)object = TM_RC_EPITAPH | shape->index;
     if ((!comes_from_a_bin(shape, bytes) || TM_ANNOTATED) && !tm_is_in_counted_slab(block))
         tm_large_remove(block);
     if (TM_UNLIKELY(tm_rc_checking()) && !TM_ANNOTATED && bytes <= QUARANTINE_BYTES_MOST) {
@@ -91,4 +103,13 @@ void tm_rc_free(void *object, const struct tm_rc_shape *shape) {
     } else {
         tm_release(block);
     }
+}
+
+void tm_rc_free(void *object, const struct tm_rc_shape *shape) {
+    if (shape->lead == sizeof(struct tm_rc_header))
+        *(tm_mark *)object = TM_RC_EPITAPH | shape->index;
+    if (shape->fixed_class && !TM_ANNOTATED && !tm_rc_checking())
+        tm_counted_free((char *)object - shape->lead, tm_class_sizes[shape->fixed_class]);
+    else
+        free_any(object, shape);
 }

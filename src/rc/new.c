@@ -35,7 +35,8 @@ static TM_NOINLINE void *new_with_care(tm_rc_type *type, size_t length) {
 
 /* Most calls have a type that is known, and nothing to pay. */
 static TM_NOINLINE void *new_of_any_shape(tm_rc_type *type, size_t length) {
-    const struct tm_rc_shape *shape = type && tm_rc_self.quick_cache ? tm_rc_known_shape(type) : NULL;
+    const struct tm_rc_shape *shape =
+        type && tm_rc_self.quick_cache ? tm_rc_known_shape(type) : NULL;
     void *object =
         shape && (!length || shape->type.item_size) ? tm_rc_allocate(shape, length) : NULL;
     return TM_LIKELY(object) ? object : new_with_care(type, length);

@@ -47,6 +47,9 @@ struct tm_rc_shape {
     /* A bare object has nothing before its header, fits a counted class, and dies in one step. */
     unsigned bare_class; /* that class; 0, which is always empty, for other objects */
     unsigned bare_size;  /* of the object, rounded up to fill the block */
+    /* The same for any object without items that lies in a class, and its block's first word. */
+    unsigned fixed_class;
+    uint64_t block_word;
     uint8_t ref_offsets[TM_RC_STEP_REFS];
     uintptr_t tag_mask; /* a word with one of these bits is no reference */
     size_t lead;        /* bytes from the block to the object */

@@ -102,13 +102,21 @@ static void lay_out(struct tm_rc_shape *shape) {
     /* An owned object's count is kept from the inline functions, so that a retain is noticed. */
     *(struct tm_rc_header *)&shape->first_word =
         (struct tm_rc_header){type->flags & TM_RC_OWNED ? TM_RC_ATOMIC + 1 : 1, shape->index, 0};
-    shape->bare_class = 0;
-    if (shape->lead != WORD || shape->bytes > TM_COUNTED_MAX || type->ref_count > TM_RC_STEP_REFS ||
-        type->next_ref || type->dispose || (type->flags & TM_RC_DESTRUCTOR && shape->has_refs))
+    shape->bare_class = shape->fixed_class = 0;
+    size_t aligned = tm_round_up(shape->bytes, tm_max(type->alignment, WORD));
+    if (type->item_size || aligned > TM_COUNTED_MAX || type->alignment > TM_ALIGNMENT)
+        return;
+    shape->fixed_class = tm_counted_class(aligned);
+    shape->block_word = shape->first_word;
+    if (shape->lead != WORD) /* a prefix, whose low half is the holds */
+        *(struct tm_rc_header *)&shape->block_word =
+            (struct tm_rc_header){(type->flags & TM_RC_WEAK) != 0, shape->index, 0};
+    if (shape->lead != WORD || type->ref_count > TM_RC_STEP_REFS || type->next_ref ||
+        type->dispose || (type->flags & TM_RC_DESTRUCTOR && shape->has_refs))
         return;
     for (size_t i = 0; i < type->ref_count; i++)
         shape->ref_offsets[i] = (uint8_t)type->refs[i];
-    shape->bare_class = tm_counted_class(shape->bytes);
+    shape->bare_class = shape->fixed_class;
     shape->bare_size = tm_class_sizes[shape->bare_class] - WORD;
 }
 

@@ -57,22 +57,28 @@ static void a_node_of_two_pointers_takes_them_and_eight_bytes(void **state) {
 }
 
 /* Each object is left dirty, so that the next in its place shows what was not zeroed. */
+static void make_dirty_and_release(tm_rc_type *type) {
+    unsigned char *object = tm_rc_new(type);
+    assert_int_equal((uintptr_t)object % tm_max(type->alignment, 8), 0);
+    for (size_t byte = 0; byte < type->size; byte++)
+        assert_int_equal(object[byte], 0);
+    memset(object, 0xFF, type->size);
+    assert_true(tm_rc_is_unique(object) && tm_rc_object_of(object) == object);
+    tm_rc_release(object);
+}
+
 static void every_size_and_alignment_is_zeroed_and_aligned(void **state) {
     (void)state;
-    enum { SIZES = 300, ALIGNMENTS = 5 };
+    enum { SIZES = 300, ALIGNMENTS = 5, FLAGS = 3 };
     static const size_t alignments[ALIGNMENTS] = {0, 1, 16, 64, 4096};
-    static tm_rc_type types[SIZES][ALIGNMENTS];
-    for (size_t i = 0; i < SIZES * ALIGNMENTS * 3; i++) {
-        size_t size = i / 3 % SIZES, alignment = alignments[i / 3 / SIZES];
-        tm_rc_type *type = &types[size][i / 3 / SIZES];
-        type->size = size;
-        type->alignment = alignment;
-        unsigned char *object = tm_rc_new(type);
-        assert_int_equal((uintptr_t)object % tm_max(alignment, 8), 0);
-        for (size_t byte = 0; byte < size; byte++)
-            assert_int_equal(object[byte], 0);
-        memset(object, 0xFF, size);
-        tm_rc_release(object);
+    static const size_t flags[FLAGS] = {0, TM_RC_WEAK, TM_RC_OWNED};
+    static tm_rc_type types[SIZES * ALIGNMENTS * FLAGS];
+    for (size_t i = 0; i < COUNT_OF(types); i++) {
+        types[i] = (tm_rc_type){.size = i % SIZES,
+                                .alignment = alignments[i / SIZES % ALIGNMENTS],
+                                .flags = flags[i / SIZES / ALIGNMENTS]};
+        for (int again = 0; again < 3; again++)
+            make_dirty_and_release(&types[i]);
     }
 }
 

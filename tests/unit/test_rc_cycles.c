@@ -396,7 +396,8 @@ static void tagged_words_are_no_references(void **state) {
         for (int cyclic = 0; cyclic < 2; cyclic++) {
             uintptr_t list = 3, *first = NULL;
             for (uintptr_t i = 0; i < 1000; i++) {
-                uintptr_t *cell = type->item_size ? tm_rc_new_array(type, 2) : tm_rc_new(type);
+                uintptr_t *cell =
+                    type->item_size ? tm_rc_new_array(type, 2 + i % 16) : tm_rc_new(type);
                 cell[i % 2] = tm_rc_retain_tagged(i * 8 + 1 + i % 7);
                 cell[1 - i % 2] = list;
                 list = (uintptr_t)cell;

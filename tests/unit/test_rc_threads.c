@@ -1,5 +1,7 @@
 /* test_rc_threads.c: shared counts, weak upgrades, queues, thread exit and fork. */
 #include "base/handoff.h"
+#include "heap/self.h"
+#include "rc/cascade.h"
 #include "rc/object.h"
 #include "rc_nodes.h"
 #include "tmmalloc.h"
@@ -7,6 +9,7 @@
 #include <errno.h>
 #include <pthread.h>
 #include <sched.h>
+#include <stdlib.h>
 
 enum { THREADS = 4, MANY = 20000 };
 
@@ -93,7 +96,12 @@ static void an_upgrade_races_safely_with_the_last_release(void **state) {
 
 static pthread_key_t late_key;
 
-static void release_late(void *object) { tm_rc_release_later(object); }
+/* By now the thread's cache may be another's. */
+static void release_late(void *object) {
+    tm_rc_release_later(new_node(&node_type, object, NULL));
+    if (tm_rc_self.quick_cache != tm_self.cache && tm_rc_self.quick_cache)
+        abort();
+}
 
 static void *leave_work_behind(void *unused) {
     tm_rc_release_later(new_list(&node_type, 1000));
@@ -108,7 +116,7 @@ static void an_ending_thread_finishes_its_backlog(void **state) {
     (void)state;
     pthread_key_create(&late_key, release_late);
     in_threads(leave_work_behind, NULL);
-    assert_int_equal(closes, THREADS * 2010);
+    assert_int_equal(closes, THREADS * 2011);
 }
 
 static void *use_new_types(void *types) {
