@@ -19,6 +19,15 @@ unit_tests += tests/unit/test_purging
 tests_unit_test_purging_LDFLAGS = $(tests_unit_test_faults_LDFLAGS)
 tests_unit_test_purging_LDADD = -lcmocka
 tests_unit_test_purging_DEPENDENCIES = libcore.la
+unit_tests += tests/unit/test_headroom
+tests_unit_test_headroom_LDFLAGS = -Wl,--wrap=tm_os_sleep_us $(tests_unit_test_faults_LDFLAGS)
+tests_unit_test_headroom_LDADD = -lcmocka
+tests_unit_test_headroom_DEPENDENCIES = libcore.la
+
+torture_targets += torture-headroom
+.PHONY: torture-headroom
+torture-headroom: all
+	@TM_TORTURE=1 $(RUN_PYTEST) $(srcdir)/tests/test_headroom.py $(PYTEST_FLAGS)
 
 # The long runs. FUZZ_SECONDS is for each of the four targets.
 FAULT_SEEDS = 100

@@ -3,54 +3,18 @@
  * Arguments: "filter" puts each under a seccomp filter too, "call" makes the reserve in a heap that
  * has a history, and "run-out" also asks for more than there is. */
 #include "models/churn.h"
+#include "no_kernel.h"
 #include "tmmalloc/object_pool.h"
 #include "tmmalloc/rc.h"
 #include "tmmalloc/region.h"
 
 #include <errno.h>
-#include <linux/filter.h>
-#include <linux/seccomp.h>
 #include <pthread.h>
 #include <string.h>
-#include <sys/prctl.h>
-#include <sys/resource.h>
-#include <sys/syscall.h>
-#include <unistd.h>
 
 #define MIB ((size_t)1 << 20)
 
-enum { WORKERS = 4, NO_SECCOMP_STATUS = 77 };
-
-#define ALLOW(call)                                                                                \
-    BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_##call, 0, 1),                                         \
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)
-
-/* From here on, any system call but the few that the test makes ends the process with SIGSYS. */
-static void forbid_system_calls(void) {
-    struct sock_filter rules[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        ALLOW(getrusage),
-        ALLOW(write),
-        ALLOW(exit),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
-    };
-    struct sock_fprog filter = {sizeof rules / sizeof *rules, rules};
-    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) ||
-        prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter))
-        _exit(NO_SECCOMP_STATUS);
-}
-
-static long page_faults(void) {
-    struct rusage usage;
-    getrusage(RUSAGE_THREAD, &usage);
-    return usage.ru_minflt + usage.ru_majflt;
-}
-
-static __attribute__((noinline)) void touch_stack(void) {
-    volatile char stack[32 << 10];
-    for (size_t i = 0; i < sizeof stack; i += 256)
-        stack[i] = 0;
-}
+enum { WORKERS = 4 };
 
 static bool filtered, runs_out;
 static _Atomic long faults_taken;
