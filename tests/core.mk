@@ -19,6 +19,7 @@ unit_tests += tests/unit/test_purging
 tests_unit_test_purging_LDFLAGS = $(tests_unit_test_faults_LDFLAGS)
 tests_unit_test_purging_LDADD = -lcmocka
 tests_unit_test_purging_DEPENDENCIES = libcore.la
+
 unit_tests += tests/unit/test_headroom
 tests_unit_test_headroom_LDFLAGS = -Wl,--wrap=tm_os_sleep_us $(tests_unit_test_faults_LDFLAGS)
 tests_unit_test_headroom_LDADD = -lcmocka

@@ -125,3 +125,14 @@ def test_a_bad_value_gets_one_line_and_the_program_runs(run, name, value, cause)
                  env={"TMMALLOC_HEADROOM": "1M", f"TMMALLOC_{name}": value})
     assert result.stdout == "ran\n"
     assert cause in result.stderr and result.stderr.count("\n") == 1
+
+
+def test_the_demonstration_runs_and_is_drawn(compile_program, run, source_dir, tmp_path):
+    examples = source_dir / "contrib/examples"
+    program = compile_program(examples / "frame_loop.c", "-Werror", link=())
+    frames = run(program, 40, preload=True, env={"TMMALLOC_HEADROOM": "16M"}).stdout
+    assert max(int(line.split()[1]) for line in frames.splitlines()[1:]) >= 40
+    pytest.importorskip("matplotlib")
+    (tmp_path / "run.txt").write_text(frames)
+    run(examples / "plot_frames.py", tmp_path / "frames.png", tmp_path / "run.txt")
+    assert (tmp_path / "frames.png").read_bytes().startswith(b"\x89PNG")

@@ -79,8 +79,8 @@ def test_the_leak_report_shows_a_cycle_at_exit(compile_program, run):
 
 
 @pytest.mark.parametrize("way", ["eager", "slack", "worker"])
-def test_the_frame_loop_closes_every_mesh(way, compile_program, run, source_dir):
-    program = compile_program(source_dir / "contrib/examples/frame_loop.c", "-Werror")
+def test_the_drop_scene_closes_every_mesh(way, compile_program, run, source_dir):
+    program = compile_program(source_dir / "contrib/examples/drop_scene.c", "-Werror")
     assert run(program, way, 20000).stdout.startswith("20000 of 20000 meshes closed")
 
 

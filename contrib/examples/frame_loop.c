@@ -1,76 +1,31 @@
-/* frame_loop.c: a 120 Hz loop that drops a large scene without missing a frame.
+/* frame_loop.c: a game's loop at 120 Hz, which streams levels in, plays them and drops them. It
+ * knows only malloc and free, and prints each frame's time and the memory that is resident.
  *
- *     cc -O2 frame_loop.c -ltmmalloc -o frame_loop
- *     ./frame_loop eager     frees the scene at once, and misses frames
- *     ./frame_loop slack     frees it in the time that each frame has left over
- *     ./frame_loop worker    hands it to another thread
+ *     cc -O2 frame_loop.c -o frame_loop
+ *     ./frame_loop > glibc.txt
+ *     tmmalloc run --headroom=64M ./frame_loop > headroom.txt
+ *     ./plot_frames.py frames.png glibc.txt headroom.txt
  *
- * A second argument sets the number of entities. */
+ * The arguments are the levels' sizes in MiB. */
 #include <errno.h>
-#include <stdatomic.h>
+#include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
-#include <tmmalloc/rc.h>
+#include <unistd.h>
 
+#define MIB ((size_t)1 << 20)
 #define SECOND UINT64_C(1000000000)
 #define FRAME (SECOND / 120)
-#define MARGIN (FRAME / 4) /* of each frame, kept free of clean-up */
+#define DRAWING (FRAME / 4)      /* what a frame takes besides its memory */
+#define LOAD_PER_FRAME (6 * MIB) /* as from a fast disk */
 
-struct mesh {
-    void *vertices, *material;
+enum { PLAYED_FRAMES = 90, MENU_FRAMES = 90, PARTICLES = 500, ENTITIES_PER_ASSET = 50 };
+
+struct thing {
+    struct thing *next;
 };
-
-struct entity {
-    struct entity *first_child, *next_sibling;
-    struct mesh *mesh;
-    float position[3];
-};
-
-static _Atomic size_t meshes_closed;
-
-/* A real one would give the mesh's buffers back to the graphics driver. */
-static void close_mesh(void *mesh) {
-    (void)mesh;
-    meshes_closed++;
-}
-
-static const size_t mesh_refs[] = {offsetof(struct mesh, vertices),
-                                   offsetof(struct mesh, material)};
-static tm_rc_type mesh_type = {.name = "mesh",
-                               .size = sizeof(struct mesh),
-                               .refs = mesh_refs,
-                               .ref_count = 2,
-                               .close = close_mesh};
-
-static const size_t entity_refs[] = {offsetof(struct entity, first_child),
-                                     offsetof(struct entity, next_sibling),
-                                     offsetof(struct entity, mesh)};
-static tm_rc_type entity_type = {
-    .name = "entity", .size = sizeof(struct entity), .refs = entity_refs, .ref_count = 3};
-
-static void require(bool success) {
-    if (!success) {
-        perror("frame_loop");
-        exit(1);
-    }
-}
-
-/* A long row of groups of eight entities. */
-static struct entity *load_scene(size_t entities, void *material) {
-    struct entity *scene = NULL;
-    for (size_t i = 0; i < entities; i++) {
-        struct entity *entity = tm_rc_new(&entity_type);
-        require(entity && (entity->mesh = tm_rc_new(&mesh_type)));
-        require((entity->mesh->vertices = tm_rc_new_bytes(36)));
-        entity->mesh->material = tm_rc_retain(material);
-        struct entity **row = i % 8 ? &scene->first_child : &scene;
-        entity->next_sibling = *row;
-        *row = entity;
-    }
-    return scene;
-}
 
 static uint64_t now(void) {
     struct timespec time;
@@ -78,51 +33,93 @@ static uint64_t now(void) {
     return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
 }
 
-static void sleep_until(uint64_t when) {
-    struct timespec time = {.tv_sec = (time_t)(when / SECOND), .tv_nsec = (long)(when % SECOND)};
-    while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &time, NULL) == EINTR)
+/* From 2^low up to 2^high. Every run has the same sizes. */
+static size_t some_size(unsigned low, unsigned high) {
+    static uint64_t state;
+    state = state * 6364136223846793005U + 1442695040888963407U;
+    size_t power = (size_t)1 << (low + (state >> 56) % (high - low));
+    return power + (size_t)(state >> 32) % power;
+}
+
+static size_t add(struct thing **list, size_t size) {
+    struct thing *thing = malloc(size);
+    if (!thing) {
+        perror("frame_loop");
+        exit(1);
+    }
+    memset(thing, 1, size);
+    thing->next = *list;
+    *list = thing;
+    return size;
+}
+
+static void drop(struct thing **list) {
+    for (struct thing *thing; (thing = *list); free(thing))
+        *list = thing->next;
+}
+
+/* Meshes and textures, and the entities that use them. */
+static size_t load_some(struct thing **level) {
+    size_t bytes = 0;
+    while (bytes < LOAD_PER_FRAME) {
+        bytes += add(level, some_size(14, 21));
+        for (int i = 0; i < ENTITIES_PER_ASSET; i++)
+            bytes += add(level, some_size(5, 10));
+    }
+    return bytes;
+}
+
+static size_t resident_mib(void) {
+    char line[128] = "0 0";
+    FILE *file = fopen("/proc/self/statm", "r");
+    if (file) {
+        (void)!fgets(line, sizeof line, file);
+        (void)fclose(file);
+    }
+    return strtoul(strchr(line, ' '), NULL, 10) * (size_t)getpagesize() / MIB;
+}
+
+static void finish_frame(uint64_t start) {
+    struct thing *particles = NULL;
+    for (int i = 0; i < PARTICLES; i++)
+        add(&particles, some_size(4, 9));
+    for (uint64_t until = now() + DRAWING; now() < until;)
+        continue;
+    drop(&particles);
+
+    double ms = (double)(now() - start) / 1e6;
+    printf("%.3f %zu\n", ms, resident_mib());
+    struct timespec next = {(time_t)((start + FRAME) / SECOND), (long)((start + FRAME) % SECOND)};
+    while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &next, NULL) == EINTR)
         continue;
 }
 
-int main(int argc, char **argv) {
-    const char *way = argc > 1 ? argv[1] : "";
-    bool slack = strcmp(way, "slack") == 0, worker = strcmp(way, "worker") == 0;
-    long entities = argc > 2 ? strtol(argv[2], NULL, 10) : 2000000;
-    if ((!slack && !worker && strcmp(way, "eager") != 0) || entities <= 0) {
-        fputs("usage: frame_loop eager|slack|worker [ENTITIES]\n", stderr);
-        return 2;
-    }
-
-    /* The material outlives the scene, so a worker and this thread would both count it. */
-    TM_RC_SCOPED void *material = tm_rc_new_bytes(4096);
-    tm_queue *queue = tm_queue_create();
-    require(material && queue);
-    if (worker)
-        require(tm_rc_share(material) == 0 && tm_queue_start_worker(queue, 5) == 0);
-    struct entity *scene = load_scene((size_t)entities, material);
-
-    uint64_t longest = 0;
-    unsigned frames = 0, missed = 0;
-    for (bool cleaning = true; cleaning; frames++) {
+static void play(size_t level_bytes) {
+    struct thing *level = NULL;
+    for (size_t loaded = 0; loaded < level_bytes;) {
         uint64_t start = now();
-        sleep_until(start + FRAME / 4); /* stands for simulating and drawing */
-
-        if (worker) /* the level is over; in later frames scene is NULL, which is accepted */
-            tm_rc_release_to(queue, scene);
-        else if (slack)
-            tm_rc_release_later(scene);
-        else
-            tm_rc_release(scene);
-        scene = NULL;
-
-        cleaning = tm_rc_drain_until(start + FRAME - MARGIN) || tm_queue_backlog(queue);
-        uint64_t took = now() - start;
-        longest = took > longest ? took : longest;
-        missed += (unsigned)(took / FRAME);
-        sleep_until(start + FRAME);
+        loaded += load_some(&level);
+        finish_frame(start);
     }
-    tm_queue_destroy(queue);
-    printf("%zu of %ld meshes closed; frames: %u, missed: %u, longest: %.1f of %.1f ms\n",
-           (size_t)meshes_closed, entities, frames, missed, (double)longest / 1e6, 1e3 / 120);
+    for (int frame = 0; frame < PLAYED_FRAMES + MENU_FRAMES; frame++) {
+        uint64_t start = now();
+        if (frame == PLAYED_FRAMES)
+            drop(&level);
+        finish_frame(start);
+    }
+}
+
+int main(int argc, char **argv) {
+    static char *usual[] = {"400", "200", "600", NULL};
+    puts("ms resident_mib");
+    for (char **level = argc > 1 ? argv + 1 : usual; *level; level++) {
+        char *end;
+        long mib = strtol(*level, &end, 10);
+        if (*end || mib <= 0 || (size_t)mib > SIZE_MAX / MIB) {
+            (void)fprintf(stderr, "frame_loop: \"%s\" is not a size in MiB\n", *level);
+            return 2;
+        }
+        play((size_t)mib * MIB);
+    }
     return 0;
 }

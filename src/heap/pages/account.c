@@ -57,8 +57,11 @@ static void review(struct tm_account *account) {
     tm_raise(&account->peak_used, used);
     tm_raise(&account->interval_used, used);
     tm_raise(&account->interval_idle, idle);
-    if (tm_headroom_size()) /* its thread may keep up with a collapse, which caches must hear of */
-        idle += tm_read(&account->given_back);
+    /* A headroom's thread keeps more, and may keep up with a collapse, which caches must hear of.
+     */
+    if (tm_headroom_size())
+        idle = tm_less(idle + tm_read(&account->given_back),
+                       tm_headroom_size() / TM_KEPT_MOVING + used / TM_KEPT_SHARE);
     bool over = idle > tm_account_allowance(account) && tm_option(purge_delay) != TM_NEVER;
     if (over != tm_read(&account->over))
         tm_write(&account->over, over);
