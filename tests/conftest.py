@@ -1,6 +1,7 @@
 """Fixtures for the tests that drive whole processes."""
 
 import os
+import signal
 import subprocess
 from pathlib import Path
 
@@ -8,6 +9,9 @@ import pytest
 
 SOURCE_DIR = Path(__file__).resolve().parent.parent
 TIMEOUT_SECONDS = 300
+
+# A shell starts a background job with SIGINT ignored, which the tests' programs would inherit.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
