@@ -32,10 +32,14 @@ EXTRA_DIST += bench/programs/orders.sql bench/programs/markup.lua bench/programs
 # Debian's matplotlib is installed for this Python.
 BENCH_INTERPRETER = /usr/bin/python3
 
-.PHONY: bench bench-programs
+.PHONY: bench bench-manual bench-programs
 bench-programs: all $(bench_rc_programs) $(bench_workloads) bench/micro/micro
 
+RUN_SUITE = PYTHONPATH='$(abs_srcdir)/contrib/command' $(BENCH_INTERPRETER) -B $(srcdir)/bench/suite.py
 bench: bench-programs
-	@PYTHONPATH='$(abs_srcdir)/contrib/command' $(BENCH_INTERPRETER) -B $(srcdir)/bench/suite.py $(BENCH_FLAGS)
+	@$(RUN_SUITE) $(BENCH_FLAGS)
+
+bench-manual:
+	@$(RUN_SUITE) --report-only --manual='$(srcdir)' $(BENCH_FLAGS) >/dev/null
 
 include bench/lifetime/local.mk

@@ -16,8 +16,10 @@ COLOURS = {
     "mimalloc": "#009E73",
     "tcmalloc": "#CC79A7",
     "tmmalloc": "#D55E00",
+    "headroom": "#E69F00",
+    "background": "#E69F00",  # never beside headroom
 }
-FURTHER_COLOURS = ["#0072B2", "#E69F00", "#7B3294", "#8C6D31", "#BCBD22"]
+FURTHER_COLOURS = ["#0072B2", "#7B3294", "#8C6D31", "#BCBD22"]
 Colours = dict[str, str]
 
 
@@ -45,7 +47,7 @@ def speed(results: Results, colours: Colours) -> Any:
 
 def panels(results: Results, x_label: str, y_label: str) -> tuple[Any, list[Any]]:
     """A figure with a titled panel for each workload."""
-    across = min(3, len(results.workloads))
+    across = min(3 if len(results.workloads) <= 6 else 4, len(results.workloads))
     down = math.ceil(len(results.workloads) / across)
     figure = Figure(figsize=(max(8, 4 * across), 1 + 3 * down), layout="constrained")
     figure.supxlabel(x_label, fontsize=10)
@@ -84,7 +86,39 @@ def footprint(results: Results, colours: Colours) -> Any:
     return figure
 
 
-PLOTS = {"speed": speed, "programs": speed, "latency": latency, "footprint": footprint}
+def sweep(results: Results, colours: Colours) -> Any:
+    """A large block's time is divided by its pages, or the lines would be too steep to compare."""
+    figure, all_axes = panels(results, "bytes", "ns for a block, or above 4 KiB for each 4 KiB")
+    for axes, workload in zip(all_axes, results.workloads):
+        curves = {int(size): row for size, row in results.curves(workload).items()}
+        for name in results.workloads[workload]:
+            points = [(size, row[name] / max(1, size / 4096)) for size, row in curves.items()]
+            line(axes, points, name, colours)
+        axes.set(xscale="log", yscale="log")
+        axes.set_xticks([16 << n for n in range(0, 21, 4)], ["16", "256", "4K", "64K", "1M", "16M"])
+        axes.tick_params(axis="x", which="minor", bottom=False)
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def service(results: Results, colours: Colours) -> Any:
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, runs in results.workloads["service"].items():
+        line(axes, min(runs, key=lambda run: float(run["mean_mib"]))["timeline"], name, colours)
+    axes.set(xlabel="seconds", ylabel="resident MiB", xlim=0, ylim=0)
+    axes.grid(alpha=0.3)
+    return figure
+
+
+PLOTS = {
+    "speed": speed,
+    "programs": speed,
+    "sweep": sweep,
+    "latency": latency,
+    "footprint": footprint,
+    "service": service,
+}
 
 
 def draw(sections: dict[str, Results], folder: Path) -> None:

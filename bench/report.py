@@ -13,15 +13,21 @@ from tmmalloc_tools.measure import aligned, figure
 Workloads = dict[str, dict[str, list[dict[str, Any]]]]  # workload, allocator, round, figure
 Table = dict[str, dict[str, float]]  # workload, allocator
 
+PROCESSOR = ("cpu_seconds", "Processor seconds of all threads")
+
 # The plain tables of each section, as (figure, title).
 TABLES = {
     "micro": [("ns", "Nanoseconds an operation")],
-    "speed": [("seconds", "Seconds"), ("peak_mib", "Peak resident MiB")],
-    "programs": [("seconds", "Seconds"), ("peak_mib", "Peak resident MiB")],
+    "speed": [("seconds", "Seconds"), PROCESSOR, ("peak_mib", "Peak resident MiB")],
+    "programs": [("seconds", "Seconds"), PROCESSOR, ("peak_mib", "Peak resident MiB")],
+    "grid": [("ns", "Nanoseconds a block"), ("peak_mib", "Peak resident MiB")],
+    "locality": [("seconds", "Seconds to walk"), ("build_seconds", "Seconds to build")],
+    "holding": [("resident_mib", "Resident MiB")],
     "latency": [
         ("worst_us", "Slowest call, noise removed, µs"),
         ("seen_us", "Slowest call of the calmest run, µs"),
         ("p9999_us", "99.99th percentile, noise removed, µs"),
+        PROCESSOR,
     ],
     "footprint": [("resident_mib", "Resident MiB at the end")],
     "threads": [("seconds", "Seconds"), ("peak_mib", "Peak resident MiB")],
@@ -42,9 +48,11 @@ class Results:
     machines: set[str]
     scales: set[float]
 
+    def rounds(self) -> set[int]:
+        return {len(runs) for row in self.workloads.values() for runs in row.values()}
+
     def settings(self) -> str:
-        rounds = {len(runs) for row in self.workloads.values() for runs in row.values()}
-        text = f"Rounds: {', '.join(map(str, sorted(rounds)))}."
+        text = f"Rounds: {', '.join(map(str, sorted(self.rounds())))}."
         if self.scales != {1}:
             text += f" Scale: {', '.join(map(str, sorted(self.scales)))}."
         return text
@@ -54,6 +62,15 @@ class Results:
             workload: {name: pick([run[key] for run in runs]) for name, runs in row.items()}
             for workload, row in self.workloads.items()
         }
+
+    def curves(self, workload: str) -> Table:
+        """For a workload of the sweep: by size, each allocator's fewest nanoseconds."""
+        table: Table = {}
+        for name, runs in self.workloads[workload].items():
+            for size, ns in (point for run in runs for point in run["points"]):
+                row = table.setdefault(str(size), {})
+                row[name] = min(ns, row.get(name, ns))
+        return table
 
 
 def read_section(path: Path) -> dict[str, Any]:
@@ -109,6 +126,10 @@ def render(title: str, table: Table) -> str:
     rows = [[title, *names]]
     for label, row in table.items():
         rows.append([label, *(figure(row[name]) if name in row else "" for name in names)])
+    return render_cells(rows)
+
+
+def render_cells(rows: list[list[str]]) -> str:
     head, *body = aligned(rows)
     rule = ["-" * len(head[0]), *("-" * (len(cell) - 1) + ":" for cell in head[1:])]
     return "\n".join(f"| {' | '.join(row)} |" for row in [head, rule, *body])
@@ -153,20 +174,29 @@ def startup_table(results: Results) -> Table:
     }
 
 
+def service_table(results: Results) -> Table:
+    labels = {"peak_mib": "peak", "mean_mib": "mean", "resident_mib": "at the end"}
+    return {label: results.table(key)["service"] for key, label in labels.items()}
+
+
 def markdown(sections: dict[str, Results]) -> str:
     machines = sorted({machine for results in sections.values() for machine in results.machines})
     parts = [f"Measured on {'; '.join(machines)}. A figure is the lowest of its rounds."]
     for section, results in sections.items():
         parts += [f"## {section}", results.settings()]
         parts += [plain_table(results, key, title) for key, title in TABLES.get(section, [])]
-        if section == "footprint":
+        if section in ("footprint", "holding"):
             live = results.table("live_mib")
             amounts = (f"{workload} {figure(row[BASELINE])}" for workload, row in live.items())
-            parts.append(f"MiB still in use at the end: {', '.join(amounts)}.")
+            parts.append(f"MiB in use: {', '.join(amounts)}.")
         elif section == "threads" and (scaling := scaling_table(results)):
             parts.append(render("Throughput of 64 threads against 2", scaling))
         elif section == "counted" and (ratios := counted_table(results)):
             parts.append(render("Time of tm_rc against", ratios))
+        elif section == "sweep":
+            parts += [render(f"{w}: ns by bytes", results.curves(w)) for w in results.workloads]
+        elif section == "service":
+            parts.append(render("Resident MiB", service_table(results)))
         elif section == "startup":
             parts.append(render("/bin/true, medians", startup_table(results)))
     return "\n\n".join(parts) + "\n"

@@ -2,8 +2,10 @@
 
 import json
 import subprocess
+import sys
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -22,10 +24,10 @@ class Setup:
     built: Path  # the folder of the compiled workloads
     scratch: Path
     scale: float
-    only: Collection[str]  # empty: every job
+    only: Collection[str]  # names, with the shell's wildcards; empty: every job
 
     def wanted(self, name: str) -> bool:
-        return not self.only or name in self.only
+        return not self.only or any(fnmatchcase(name, pattern) for pattern in self.only)
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,13 @@ class Job:
     only_tmmalloc: bool = False
 
 
-def read_json(name: str, _run: Run, output: Path) -> Rows:
-    return {name: json.loads(output.read_text())}
+def read_json(name: str, run: Run, output: Path) -> Rows:
+    return {name: {"cpu_seconds": run.cpu_seconds} | json.loads(output.read_text())}
 
 
 def read_stopwatch(name: str, run: Run, _output: Path) -> Rows:
-    return {name: {"seconds": run.seconds, "peak_mib": run.peak_mib}}
+    times = {"seconds": run.seconds, "cpu_seconds": run.cpu_seconds}
+    return {name: times | {"peak_mib": run.peak_mib}}
 
 
 def short_name(benchmark: str) -> str:
@@ -88,6 +91,12 @@ def programs(setup: Setup) -> Iterator[Job]:
         yield Job(name, full[name](), brief[name](), read_stopwatch, same_output=True)
 
 
+def service(setup: Setup) -> Iterator[Job]:
+    if setup.wanted("service"):
+        argv = [sys.executable, f"{real_programs.INPUTS}/service.py", str(setup.scale)]
+        yield Job("service", Command(argv), Command([sys.executable, "-c", ""]), read_json)
+
+
 def counted(setup: Setup) -> Iterator[Job]:
     """Counting by hand and by std::shared_ptr run under each allocator."""
     for name, way in product(("binary-trees", "linked-lists"), ("by_hand", "shared_ptr", "tm_rc")):
@@ -116,17 +125,37 @@ class Section:
     quick_rounds: int = 1
     quick_jobs: tuple[str, ...] = ()  # empty: all of them
     scales: bool = False  # whether --scale changes its work
+    scale: float = 1.0
     quick_scale: float = 0.4
+    variants: tuple[str, ...] = ()  # further columns, from VARIANTS
+    at_once: int = 1  # runs side by side, where only memory is measured
+
+
+# tmmalloc with other options.
+VARIANTS = {
+    "headroom": {"TMMALLOC_HEADROOM": "64M"},
+    "reserve": {"TMMALLOC_RESERVE": "1G"},
+    "background": {"TMMALLOC_BACKGROUND": "on"},
+}
 
 
 SECTIONS = {
-    "micro": Section(micro, 3, scales=True),
-    "speed": Section(workloads("speed"), 3, quick_jobs=("trees", "small", "pipeline", "regrow")),
-    "programs": Section(programs, 5, scales=True),
-    "latency": Section(workloads("latency"), 1, quick_jobs=("teardown",)),
-    "footprint": Section(workloads("footprint"), 1, quick_jobs=("tiny", "cache", "drift")),
-    "threads": Section(workloads("threads"), 3, quick_jobs=("private-2", "private-64")),
-    "counted": Section(counted, 1, scales=True, quick_scale=0.03),
+    "speed": Section(
+        workloads("speed"), 3, quick_jobs=("trees", "small", "regrow"), variants=("headroom",)
+    ),
+    "programs": Section(programs, 3, scales=True, quick_scale=0.2, variants=("headroom",)),
+    "grid": Section(workloads("grid"), 2, quick_jobs=("*-200", "*-24K")),
+    "sweep": Section(workloads("sweep"), 2, quick_jobs=("scratch", "churn")),
+    "locality": Section(workloads("locality"), 1, quick_jobs=("survivors",)),
+    "threads": Section(workloads("threads"), 1, quick_jobs=("private-2", "private-64")),
+    "startup": Section(startup, 200, quick_rounds=50),
+    "latency": Section(
+        workloads("latency"), 1, quick_jobs=("teardown",), variants=("headroom", "reserve")
+    ),
+    "footprint": Section(workloads("footprint"), 1, quick_jobs=("tiny", "drift"), at_once=3),
+    "holding": Section(workloads("holding"), 1, quick_jobs=("*-16K",), at_once=3),
+    "service": Section(service, 1, scales=True, variants=("background",), at_once=2),
+    "counted": Section(counted, 1, scales=True, scale=0.1, quick_scale=0.02),
     "pauses": Section(pauses, 1, scales=True, quick_scale=0.1),
-    "startup": Section(startup, 300, quick_rounds=100),
+    "micro": Section(micro, 1, scales=True, scale=0.3, quick_scale=0.1),
 }
