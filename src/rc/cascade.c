@@ -245,7 +245,9 @@ void tm_cascade_run_bare(void *object, const struct tm_rc_shape *shape) {
         tm_cascade_run(&rest, SIZE_MAX);
 }
 
-bool tm_cascade_enter(struct tm_run_frame *run, struct tm_cascade *cascade, size_t steps) {
+/* Inlined, it makes gcc 14 warn that run outlives its frame. */
+TM_NOINLINE bool tm_cascade_enter(struct tm_run_frame *run, struct tm_cascade *cascade,
+                                  size_t steps) {
     run->is_giver = cascade->gives;
     if (TM_UNLIKELY(run->is_giver) && !tm_turn_try(TM_ROLE_GIVER))
         return false;
