@@ -20,9 +20,9 @@
 #define MIB ((size_t)1 << 20)
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 
-enum { MOST_THREADS = 256, MS = 1000000 };
+enum { MOST_THREADS = 256, HEAPS = 16, MS = 1000000 };
 
-static size_t threads = 4, peak = 128, rounds = 2;
+static size_t threads = 4, peak = 128, rounds = 2, rest_ms = 2000;
 static size_t rate;          /* MiB a second */
 static size_t step = 8;      /* MiB a turn, without a rate */
 static size_t bits = 22;     /* blocks have up to 2^bits bytes, */
@@ -34,9 +34,10 @@ static size_t filter = 1;
 static const struct {
     const char *name;
     size_t *value;
-} settings[] = {{"threads", &threads}, {"peak", &peak},     {"rounds", &rounds}, {"rate", &rate},
-                {"step", &step},       {"bits", &bits},     {"size", &size},     {"fresh", &fresh},
-                {"locked", &locked},   {"filter", &filter}, {"burst", &burst}};
+} settings[] = {{"threads", &threads}, {"peak", &peak},   {"rounds", &rounds},
+                {"rate", &rate},       {"step", &step},   {"bits", &bits},
+                {"size", &size},       {"fresh", &fresh}, {"locked", &locked},
+                {"filter", &filter},   {"burst", &burst}, {"rest", &rest_ms}};
 
 /* ---- Taking turns with the background thread, which calls this in place of libc's ---- */
 
@@ -76,7 +77,7 @@ static struct entry {
 } * entries;
 static size_t capacity;
 static _Atomic size_t count, live, goal;
-static tm_heap *heaps[16];
+static tm_heap *heaps[HEAPS];
 
 static void fill(char *block, size_t from, size_t to) {
     REQUIRE(block);
@@ -121,9 +122,8 @@ static void growing(struct entry *entry, struct stream *stream) {
 
 static void in_layers(struct entry *entry, struct stream *stream) {
     entry->counted = next_byte(stream) % 2;
-    entry->block = entry->counted
-                       ? tm_rc_new_bytes(entry->bytes)
-                       : tm_heap_alloc(heaps[next_below(stream, COUNT(heaps))], entry->bytes);
+    entry->block = entry->counted ? tm_rc_new_bytes(entry->bytes)
+                                  : tm_heap_alloc(heaps[next_below(stream, HEAPS)], entry->bytes);
     REQUIRE(entry->block && (!entry->counted || tm_rc_share(entry->block) == 0));
 }
 
@@ -307,7 +307,7 @@ int main(int argc, char **argv) {
     apart += locked ? 16 * MIB : 0; /* stacks, and the whole of the libraries */
     touch_program();
     let_the_thread_work();
-    for (size_t i = 0; pattern->make == in_layers && i < COUNT(heaps); i++)
+    for (size_t i = 0; pattern->make == in_layers && i < HEAPS; i++)
         REQUIRE((heaps[i] = tm_heap_create()));
     if (!fresh)
         start_workers();
@@ -324,7 +324,7 @@ int main(int argc, char **argv) {
         strcmp(pattern->name, "holes") ? move_to(peak * MIB) : make_holes();
         shuffle();
         move_to(0);
-        rest(2000, 2 * headroom);
+        rest((long)rest_ms, 2 * headroom);
         size_t left = resident() - apart;
         worst_left = left > worst_left ? left : worst_left;
     }

@@ -19,9 +19,9 @@
 #define SECOND UINT64_C(1000000000)
 #define FRAME (SECOND / 120)
 #define DRAWING (FRAME / 4)      /* what a frame takes besides its memory */
-#define LOAD_PER_FRAME (6 * MIB) /* as from a fast disk */
+#define LOAD_PER_FRAME (4 * MIB) /* as from a fast disk */
 
-enum { PLAYED_FRAMES = 90, MENU_FRAMES = 90, PARTICLES = 500, ENTITIES_PER_ASSET = 50 };
+enum { PLAYED_FRAMES = 90, MENU_FRAMES = 90, PARTICLES = 500, ENTITIES_PER_ASSET = 20 };
 
 struct thing {
     struct thing *next;
@@ -110,9 +110,10 @@ static void play(size_t level_bytes) {
 }
 
 int main(int argc, char **argv) {
-    static char *usual[] = {"400", "200", "600", NULL};
+    static const char *const usual[] = {"300", "150", "500", NULL};
     puts("ms resident_mib");
-    for (char **level = argc > 1 ? argv + 1 : usual; *level; level++) {
+    const char *const *levels = argc > 1 ? (const char *const *)argv + 1 : usual;
+    for (const char *const *level = levels; *level; level++) {
         char *end;
         long mib = strtol(*level, &end, 10);
         if (*end || mib <= 0 || (size_t)mib > SIZE_MAX / MIB) {

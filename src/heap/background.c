@@ -24,9 +24,10 @@ static struct tm_account *const account = &tm_process_heap.account;
 
 /* What the thread remembers of the heap from one turn to the next. */
 struct watch {
-    size_t demand, misses, used, low, high;
+    size_t demand, misses, used, idle;
+    size_t low, high; /* of use: where its last fall ended, and its peak since the last collapse */
     uint64_t changed_at, fell_at, grew_at;
-    size_t to_unpark;
+    size_t to_unpark; /* growth that parked holes have yet to match */
     bool has_kept, refused, missed, needs_tour;
 };
 
@@ -46,27 +47,37 @@ static bool fill(struct watch *watch, size_t size) {
     return result > 0;
 }
 
-/* Returns whether the program has taken new memory since the last look. */
-static bool look(struct watch *watch, uint64_t now_ms) {
-    size_t used = 0, grown = tm_read(&tm_headroom.demand) - watch->demand;
+static size_t idle_bytes(void) { return tm_read(&account->idle) + tm_headroom_surplus(); }
+
+/* All that is mapped but the arenas' free space, so with huge blocks and separate heaps. */
+static size_t used_bytes(void) {
+    size_t spare = 0;
     for (unsigned i = 0; i < tm_heap_arena_count(&tm_process_heap); i++) {
         struct tm_arena *arena = tm_heap_arena(&tm_process_heap, i);
-        used += arena ? tm_read(&arena->used) : 0;
+        spare += arena ? tm_read(&arena->pages.mapped) - tm_read(&arena->used) : 0;
     }
+    return tm_less(tm_read(&account->mapped), spare);
+}
+
+/* Returns whether the program has taken new memory since the last look. */
+static bool look(struct watch *watch, uint64_t now_ms) {
+    size_t used = used_bytes(), idle = idle_bytes(), misses = tm_read(&tm_headroom.misses);
+    size_t grown = tm_read(&tm_headroom.demand) - watch->demand;
     if (used + TM_FALL_BYTES < watch->low)
         watch->low = used, watch->fell_at = now_ms, watch->needs_tour = true;
-    else if (now_ms - watch->fell_at > 2 * TM_SETTLE_MS)
+    else if (now_ms - watch->fell_at > (uint64_t)2 * TM_SETTLE_MS)
         watch->low = tm_max(watch->low, used);
     watch->high = tm_max(watch->high, used);
-    if (grown || used != watch->used)
-        watch->used = used, watch->changed_at = now_ms;
-    if (grown) {
-        watch->demand += grown, watch->grew_at = now_ms;
+    if (misses != watch->misses)
+        watch->missed = watch->needs_tour = true;
+    if (grown || misses != watch->misses) {
+        watch->grew_at = watch->changed_at = now_ms;
         tm_write(&account->given_back, tm_less(tm_read(&account->given_back), grown));
+    } else if (used != watch->used || idle != watch->idle) {
+        watch->changed_at = now_ms;
     }
     watch->to_unpark = tm_min(watch->to_unpark + grown, tm_headroom_size());
-    if (watch->misses != tm_read(&tm_headroom.misses))
-        watch->misses = tm_read(&tm_headroom.misses), watch->missed = watch->needs_tour = true;
+    watch->demand += grown, watch->misses = misses, watch->used = used, watch->idle = idle;
     return grown;
 }
 
@@ -75,7 +86,7 @@ static bool look(struct watch *watch, uint64_t now_ms) {
 static bool balance(struct watch *watch, size_t size, uint64_t now_ms) {
     bool split = !tm_headroom_is_huge() || now_ms - watch->fell_at > TM_SETTLE_MS;
     bool moving = tm_min(now_ms - watch->fell_at, now_ms - watch->grew_at) < 2 * TM_SETTLE_MS;
-    size_t idle = tm_read(&account->idle) + tm_headroom_surplus();
+    size_t idle = idle_bytes();
     size_t kept =
         watch->used / TM_KEPT_SHARE +
         (moving ? size / TM_KEPT_MOVING + tm_read(&account->learnt) : size / TM_KEPT_STILL);
@@ -156,55 +167,66 @@ static void *run(void *unused) {
     }
 }
 
-static int check_headroom(size_t size) {
+/* Returns 0, or an errno value with the option as it was before. */
+static int accept_headroom(void) {
+    size_t size = headroom_option(), before = tm_headroom_size();
+    int result = 0;
     if (size && size < TM_MIB) {
         tm_warn("a headroom of %zu bytes is too small: the least is 1M", size);
-        return EINVAL;
+        result = EINVAL;
+    } else if (size && size >> tm_os.page_bits > (size_t)sysconf(_SC_PHYS_PAGES)) {
+        result = refuse(size);
     }
-    return size && size >> tm_os.page_bits > (size_t)sysconf(_SC_PHYS_PAGES) ? refuse(size) : 0;
+    if (result) /* relaxed, as for any option */
+        atomic_store_explicit(&tm_option_values[TM_OPTION_headroom], before == size ? 0 : before,
+                              memory_order_relaxed);
+    return result;
+}
+
+static void give_up_headroom(void) {
+    tm_options_set("headroom", "0");
+    tm_headroom_forget();
 }
 
 static int fill_start(size_t size) {
     int result = 1;
     tm_write(&tm_headroom.size, size);
-    while (result > 0)
+    while (size && result > 0)
         result = tm_headroom_fill(size / TM_START_SHARE);
-    if (result)
-        tm_headroom_forget();
-    return result ? refuse(size) : 0;
+    if (result >= 0)
+        return 0;
+    give_up_headroom();
+    return refuse(size);
+}
+
+static bool is_wanted(void) {
+    return headroom_option() || tm_option(background) ||
+           atomic_load_explicit(&job, memory_order_relaxed);
 }
 
 int tm_background_start(void) {
     /* A child leaves a large heap shared with its parent: to write to it would copy it. */
     bool shared = tm_read(&tm_background_is_waiting);
     tm_write(&tm_background_is_waiting, 0);
-    size_t size = headroom_option();
-    int result = size == tm_headroom_size() ? 0 : check_headroom(size);
-    if (size && !result && !tm_headroom_size()) {
-        if (shared && tm_read(&account->committed) > size)
+    int result = accept_headroom();
+    if (headroom_option() && !tm_headroom_size()) {
+        if (shared && tm_read(&account->mapped) > headroom_option())
             tm_os_touch_code();
         else
             tm_reserve_warm(false);
     }
-    bool others = tm_option(background) || atomic_load_explicit(&job, memory_order_relaxed);
-    bool starts = (others || (size && !result)) &&
-                  !atomic_flag_test_and_set_explicit(&running, memory_order_acquire);
-    if (starts && size && !result)
-        result = fill_start(size);
-    if (result)
-        tm_options_set("headroom", "0");
-    if (!starts)
+    if (!is_wanted() || atomic_flag_test_and_set_explicit(&running, memory_order_acquire))
         return result;
-    int error = result && !others ? result
-                                  : tm_daemon_spawn(run, tm_option_text(TM_OPTION_background_cpus));
-    if (!error)
-        return result;
-    tm_options_set("headroom", "0");
-    tm_headroom_forget();
-    atomic_flag_clear_explicit(&running, memory_order_release);
-    if (error != result)
+    result = result ? result : fill_start(headroom_option());
+    bool wanted = is_wanted();
+    int error = wanted ? tm_daemon_spawn(run, tm_option_text(TM_OPTION_background_cpus)) : 0;
+    if (error) {
+        give_up_headroom();
         tm_warn("cannot start the background thread (errno %d): raise ulimit -u or -v", error);
-    return error;
+    }
+    if (error || !wanted)
+        atomic_flag_clear_explicit(&running, memory_order_release);
+    return error ? error : result;
 }
 
 int tm_background_fill(void) {

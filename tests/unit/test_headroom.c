@@ -171,7 +171,7 @@ static void all_of_a_limit_can_be_had_and_no_more(void) {
         struct crowd crowd = gather(round == 1 ? 4000 : 300 * KIB, 20000);
         assert_in_range(crowd.count * crowd.size, 44 * MIB, 48 * MIB);
         give_a_turn();
-        if (!UNDER_ASAN && !UNDER_TSAN)
+        if (!(UNDER_ASAN + UNDER_TSAN + ON_GUEST_PLATFORM))
             assert_in_range(process_bytes("RssAnon"), 0, before + 50 * MIB);
         dismiss(crowd);
         give_a_turn();
@@ -257,8 +257,6 @@ static void assert_refused(const char *size, int error, const char *cause) {
     assert_int_equal(seen, error);
     assert_contains(errors, cause);
     assert_ptr_equal(strchr(errors, '\n'), errors + strlen(errors) - 1);
-    pid_t thread = 0;
-    assert_int_equal(count_ours(&thread) + stats_of(NULL).headroom_bytes, 0);
 }
 
 static void a_headroom_that_cannot_be_had_gets_one_line(void) {
@@ -269,7 +267,12 @@ static void a_headroom_that_cannot_be_had_gets_one_line(void) {
     struct rlimit limit = {process_bytes("VmSize") + 40 * MIB, RLIM_INFINITY};
     assert_int_equal(setrlimit(RLIMIT_AS, &limit), 0);
     assert_refused("64M", ENOMEM, "ulimit -v");
-    set_option("headroom", "1M");
+    pid_t thread = 0;
+    assert_int_equal(count_ours(&thread) + stats_of(NULL).headroom_bytes, 0);
+    start_in_turns("1M");
+    assert_refused("100K", EINVAL, "the least is 1M");
+    give_a_turn();
+    assert_int_equal(stats_of(NULL).headroom_bytes, MIB);
 }
 
 int main(void) {
