@@ -206,7 +206,11 @@ static void *reallocate(void *block, size_t size) {
     if (!finish(moved, size))
         return NULL;
     memcpy(moved, block, tm_min(usable, size));
-    tm_free(block);
+    info.moved = true;
+    if (info.usable < TM_LARGE_MIN)
+        tm_free(block);
+    else
+        free_identified(block, info);
     return moved;
 }
 

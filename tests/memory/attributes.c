@@ -75,6 +75,12 @@ CASE(ever_larger_blocks_are_restored) {
     }
 }
 
+CASE(a_larger_block_that_realloc_has_moved_does_not_count) {
+    CHECK(realloc(malloc(8 * MIB), 256 * KIB));
+    size_tried = MIB;
+    in_child(change_and_free, PROTECT);
+}
+
 /* Plain turns come between, so that the heap has every reason to keep the mapping. */
 static void loop_with_changes(size_t size, unsigned ways) {
     for (unsigned turn = 0; turn < 3 * ways; turn++) {

@@ -172,6 +172,34 @@ static void loop_of_callocs(size_t size) { check_settles(zeroed_turn, size); }
 /* env: PURGE_DELAY=1h */
 CASE(a_loop_of_callocs_stops_faulting) { FOR_EACH_SIZE(loop_of_callocs, 20 * MIB, 40 * MIB); }
 
+enum maker { PLAIN, ALIGNED, ZEROED, GROWING };
+
+static void loop_of_huge_blocks(size_t maker) {
+    for (size_t turn = 0; turn < 12; turn++) {
+        size_t size = 36 * MIB + turn * 300 * KIB, alignment = 64 * KIB << turn % 7;
+        char *block = maker == ALIGNED   ? aligned_alloc(alignment, size)
+                      : maker == ZEROED  ? calloc(1, size)
+                      : maker == GROWING ? realloc(malloc(size - 3 * MIB), size)
+                                         : malloc(size);
+        CHECK(block && (maker != ALIGNED || (uintptr_t)block % alignment == 0));
+        CHECK(maker != ZEROED || !(block[0] | block[size / 2] | block[size - 300 * KIB - 1]));
+        block[0] = block[size / 2 + 150 * KIB] = block[size - 1] = 1;
+        free(block);
+    }
+    CHECK_AT_MOST(status("VmData:"), 150 * MIB);
+}
+
+/* env: PURGE_STEP=256K */
+CASE(a_loop_cannot_outrun_purge_step) {
+    FOR_EACH_SIZE(loop_of_huge_blocks, PLAIN, ALIGNED, ZEROED, GROWING);
+}
+
+/* env: RESERVE=4M */
+CASE(nor_can_a_loop_beyond_the_reserve) {
+    CHECK(freopen("/dev/null", "w", stderr)); /* for the warning that it is outgrown */
+    FOR_EACH_SIZE(loop_of_huge_blocks, PLAIN, ALIGNED, ZEROED, GROWING);
+}
+
 static void keep_everything(size_t size) {
     job(size);
     for (int i = 0; i < 20; i++) {

@@ -106,7 +106,8 @@ struct tm_request {
 };
 
 struct tm_block_info {
-    unsigned kind;
+    uint16_t kind;
+    bool moved; /* it is freed because realloc has copied it */
     enum tm_type type;
     size_t usable;
 };

@@ -10,7 +10,7 @@ static bool is_pool_block(unsigned kind) {
 struct tm_block_info tm_identify(const void *block) {
     TM_UNCHECKED;
     uint32_t entry = tm_map_entry(block);
-    struct tm_block_info info = {.kind = tm_entry_kind(entry), .type = TM_PLAIN};
+    struct tm_block_info info = {.kind = (uint16_t)tm_entry_kind(entry), .type = TM_PLAIN};
     bool freed;
     if (is_pool_block(info.kind)) {
         info.usable = tm_run_check_used(tm_entry_segment(entry, block)->run, block) - TM_TAG_BYTES;
@@ -46,7 +46,7 @@ void tm_arena_retire(void *block, struct tm_block_info info) {
     }
     if (TM_UNLIKELY(info.usable >= TM_GLIBC_MAPS_FROM - TM_BLOCK_MIN) &&
         tm_block_is_exposed(block)) {
-        tm_pages_restore(block, tm_block_size(block));
+        tm_pages_restore(block, tm_block_size(block), info.moved);
         if (tm_is_marked(block))
             tm_pool_fault(TM_DOUBLE_FREE, block);
     }

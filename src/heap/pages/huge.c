@@ -125,8 +125,7 @@ static void unmap(struct tm_pages *pages, char *start, size_t bytes) {
 static struct tm_huge *lengthen(struct tm_huge *huge, size_t length) {
     struct tm_pages *pages = huge->pages;
     size_t old = length_of(huge), offset = (size_t)(huge->block - (char *)huge);
-    if (tm_account_stock(pages->account) || !tm_map_get_spare(&pages->spare_leaf) ||
-        !tm_account_charge(pages->account, length - old))
+    if (!tm_map_get_spare(&pages->spare_leaf) || !tm_account_charge(pages->account, length - old))
         return NULL;
     tm_annotate_show(huge, old);
     if (!(huge = tm_os_remap(huge, old, length))) {
@@ -157,28 +156,59 @@ static bool is_well_used(const struct tm_huge *huge) {
 }
 
 /* The smallest of the newest retained mappings that is long enough, or else the longest. */
-static struct tm_huge *reuse(struct tm_pages *pages, size_t length, bool zeroed) {
+static struct tm_huge *best_retained(struct tm_pages *pages, size_t length) {
     struct tm_huge *best = NULL, *huge = NULL;
     for (unsigned look = 0; look < TM_RETAINED_LOOKS && (huge = next_retained(pages, huge)); look++)
         if (!best ||
             (length_of(best) < length ? length_of(huge) > length_of(best)
                                       : length_of(huge) - length < length_of(best) - length))
             best = huge;
-    if (!best || length_of(best) < 2 * lead() || (zeroed && !is_well_used(best)) ||
-        !tm_map_prepare((char *)best + lead(), TM_GRANULE))
+    return best && length_of(best) >= 2 * lead() ? best : NULL;
+}
+
+static char *aligned_start(struct tm_huge *huge, size_t alignment) {
+    return tm_align_up((char *)huge + lead(), alignment) - lead();
+}
+
+/* Cut a block's mapping out of one that is in no list, and retain the rest. */
+static struct tm_huge *cut(struct tm_huge *whole, size_t length, size_t alignment) {
+    struct tm_pages *pages = whole->pages;
+    whole->block = (char *)whole + lead();
+    struct tm_huge *fitting = aligned_start(whole, alignment) + length <= whole->end
+                                  ? whole
+                                  : lengthen(whole, length + alignment - tm_os.page_size);
+    whole = fitting ? fitting : whole;
+    char *start = aligned_start(whole, alignment), *end = whole->end;
+    if (!fitting || !tm_map_prepare(start + lead(), TM_GRANULE)) {
+        retain(pages, (char *)whole, end);
         return NULL;
-    take_retained(best);
-    best->block = (char *)best + lead();
-    if (length_of(best) > length)
-        retain(pages, (char *)best + length, best->end);
-    else if (length_of(best) < length) {
-        if (!(huge = lengthen(best, length)))
-            retain(pages, (char *)best, best->end);
-        return huge;
     }
-    best->end = (char *)best + length;
-    tm_headroom_note_growth(0);
-    return best;
+    if (start + length < end)
+        retain(pages, start + length, end);
+    if (start != (char *)whole)
+        retain(pages, (char *)whole, start);
+    struct tm_huge *huge = (struct tm_huge *)start;
+    tm_annotate_show(huge, lead());
+    *huge = (struct tm_huge){.pages = pages, .block = start + lead(), .end = start + length};
+    return huge;
+}
+
+/* Every kind of request must take a retained mapping, or under purge_step a loop would leave them
+ * behind faster than they go back. */
+static struct tm_huge *reuse(struct tm_pages *pages, size_t size, size_t alignment,
+                             struct tm_span *fresh) {
+    size_t before = pages->retained_bytes, length = length_for(lead() + size);
+    struct tm_huge *huge = alignment <= length ? best_retained(pages, length) : NULL;
+    if (!huge)
+        return NULL;
+    bool sparse = fresh && !is_well_used(huge);
+    take_retained(huge);
+    if ((huge = cut(huge, length, alignment)))
+        tm_headroom_note_growth(0);
+    report_retained(pages, before);
+    if (huge && sparse && tm_os_purge(huge->block, tm_huge_usable(huge)))
+        *fresh = (struct tm_span){huge->block, huge->end};
+    return huge;
 }
 
 static struct tm_huge *take_new(struct tm_pages *pages, size_t size, size_t alignment,
@@ -189,6 +219,10 @@ static struct tm_huge *take_new(struct tm_pages *pages, size_t size, size_t alig
         return NULL;
     struct tm_span memory = tm_source_take(account, size + 2 * lead() + alignment, false);
     bool mapped = !memory.start;
+    struct tm_huge *huge = NULL;
+    if (mapped && tm_account_stock(account) && tm_option(reserve_grow) &&
+        (huge = reuse(pages, size, alignment, fresh)))
+        return huge;
     if (mapped) {
         size_t option = tm_option(huge_pages);
         enum tm_page_advice advice = option != TM_AUTO    ? (enum tm_page_advice)option
@@ -204,7 +238,7 @@ static struct tm_huge *take_new(struct tm_pages *pages, size_t size, size_t alig
         return NULL;
     }
     tm_account_grew(account, length);
-    struct tm_huge *huge = (struct tm_huge *)memory.start;
+    huge = (struct tm_huge *)memory.start;
     *huge = (struct tm_huge){
         .pages = pages, .block = tm_align_up(memory.start + lead(), alignment), .end = memory.end};
     if (mapped)
@@ -216,13 +250,11 @@ static struct tm_huge *take_new(struct tm_pages *pages, size_t size, size_t alig
 
 struct tm_huge *tm_huge_alloc(struct tm_pages *pages, size_t size, size_t alignment,
                               struct tm_span *fresh) {
-    struct tm_huge *huge = NULL;
-    size_t before = pages->retained_bytes;
-    if (before && alignment <= tm_os.page_size && !tm_account_stock(pages->account)) {
-        huge = reuse(pages, length_for(lead() + size), fresh != NULL);
-        report_retained(pages, before);
-    }
-    if (!huge && !(huge = take_new(pages, size, tm_max(alignment, tm_os.page_size), fresh)))
+    alignment = tm_max(alignment, tm_os.page_size);
+    /* A reserve comes before the retained mappings, and a headroom after them. */
+    struct tm_huge *huge =
+        tm_account_stock(pages->account) ? NULL : reuse(pages, size, alignment, fresh);
+    if (!huge && !(huge = take_new(pages, size, alignment, fresh)))
         return NULL;
     enlist(huge);
     tm_annotate_hide(huge->block, tm_huge_usable(huge));
@@ -273,6 +305,8 @@ void *tm_huge_resize(struct tm_huge *huge, size_t size) {
     unlist(huge); /* first: the old addresses may be reused at once */
     if (least < length_of(huge)) {
         shorten(huge, least);
+    } else if (used > length_of(huge) && tm_account_stock(huge->pages->account)) {
+        moved = NULL; /* the reserve may have room by now */
     } else if (used > length_of(huge)) {
         /* An eighth more than it had, if that can be had, spares small steps a call each. */
         size_t ample = length_for(length_of(huge) + length_of(huge) / 8);

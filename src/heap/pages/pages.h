@@ -94,7 +94,7 @@ bool tm_segments_are_kept(void);
  * count on free() to undo what it did to the pages, and tm_pages_restore() does that. Neither needs
  * the lock. */
 bool tm_pages_are_exposed(size_t size);
-void tm_pages_restore(char *block, size_t size);
+void tm_pages_restore(char *block, size_t size, bool moved);
 
 /* Return all the memory, live blocks included. The segment that holds pages itself goes last. */
 void tm_pages_dismantle(struct tm_pages *pages);

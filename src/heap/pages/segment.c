@@ -178,12 +178,13 @@ bool tm_pages_are_exposed(size_t size) {
 }
 
 /* The pages at either end are shared with neighbours, which may want them locked. */
-void tm_pages_restore(char *block, size_t size) {
+void tm_pages_restore(char *block, size_t size, bool moved) {
     const size_t page = tm_os.page_size;
     struct tm_segment *segment = tm_segment_of(block);
     char *first = tm_align_up(block, page),
          *last = tm_align_down(block + size - TM_TAG_BYTES, page);
-    tm_raise(&exposed_from, tm_min(size + 1, TM_GLIBC_ALWAYS_MAPS));
+    if (!moved) /* glibc's realloc remaps, and leaves its threshold alone */
+        tm_raise(&exposed_from, tm_min(size + 1, TM_GLIBC_ALWAYS_MAPS));
     if (first >= last || segment->pinned || tm_headroom_size())
         return;
     char *before = first - tm_min(2 * page, (size_t)(first - (char *)segment));
