@@ -23,7 +23,8 @@ TM_INLINE void tm_chores_before(struct tm_heap *heap, size_t size) {
     tm_self.until_chores -=
         (ptrdiff_t)(size <= TM_SMALL_MAX ? size + TM_SLOW_CALL_COST
                                          : size / TM_SLOW_CALL_SHARE + TM_SLOW_CALL_COST);
-    if (TM_UNLIKELY(tm_self.until_chores < tm_self.lent - tm_self.credit))
+    if (TM_UNLIKELY(tm_self.until_chores < tm_self.lent - tm_self.credit) ||
+        (size >= TM_LARGE_MIN && !tm_read(&heap->account.now_ms))) /* it has never been read */
         tm_chores_fall_due(heap);
 }
 
