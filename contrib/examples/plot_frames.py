@@ -24,7 +24,7 @@ def main(picture: str, runs: list[Path]) -> None:
     times.set(ylabel="frame time (ms)", ylim=0)
     memory.set(xlabel="frame, while levels load, are played and unload", ylabel="resident MiB",
                ylim=0)
-    times.legend(loc="upper left", frameon=False)
+    times.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     figure.savefig(picture, dpi=100)
 
 
