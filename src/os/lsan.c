@@ -1,6 +1,8 @@
 /* lsan.c: LeakSanitizer forgets a region only as a whole, so they are listed here to be split. */
 #include "os/lsan.h"
 
+#include "pool/compiler.h"
+
 #include <pthread.h>
 #include <sys/mman.h>
 
@@ -22,9 +24,18 @@ static void add(const char *start, const char *end) {
         regions[count++] = (struct region){start, end};
 }
 
-static void take_lock(void) { pthread_mutex_lock(&lock); }
+/* A thread that forks holds the lock while other fork handlers run, which may map and unmap. */
+static TM_THREAD_LOCAL unsigned depth;
 
-static void drop_lock(void) { pthread_mutex_unlock(&lock); }
+static void take_lock(void) {
+    if (!depth++)
+        pthread_mutex_lock(&lock);
+}
+
+static void drop_lock(void) {
+    if (!--depth)
+        pthread_mutex_unlock(&lock);
+}
 
 __attribute__((constructor(101))) static void on_load(void) {
     if (__lsan_register_root_region)
