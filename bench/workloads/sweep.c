@@ -7,14 +7,26 @@
 
 enum { WARM_MS = 4, TIMED_MS = 6 };
 
+/* A turn goes round the whole ring, so that a few of them warm all of it. */
+static size_t handoff_round(void) {
+    size_t blocks = 0;
+    for (int part = 0; part < RING; part++)
+        blocks += handoff();
+    return blocks;
+}
+
 static const struct {
     const char *name;
     size_t (*turn)(void);
     size_t fewest; /* blocks in the working set */
 } patterns[] = {
-    {"scratch", scratch_buffer, 1}, {"churn", churn, 1},     {"batch", batch, 1},
-    {"calloc", zeroed, 1},          {"aligned", aligned, 1}, {"append", append, 1},
-    {"handoff", handoff, RING},
+    {"scratch", scratch_buffer, 1},
+    {"churn", churn, 1},
+    {"batch", batch, 1},
+    {"calloc", zeroed, 1},
+    {"aligned", aligned, 1},
+    {"append", append, 1},
+    {"handoff", handoff_round, RING},
 };
 
 static void measure(size_t pattern, size_t bytes, size_t working_set) {
