@@ -50,11 +50,19 @@ TM_API void *calloc(size_t count, size_t size) {
     const void *caller = __builtin_return_address(0);
     if (TM_UNLIKELY(tm_deep_bind_watches(caller)))
         return tm_deep_bind_calloc(count, size, caller);
-    return tm_calloc(count, size);
+    size_t bytes;
+    void *block = __builtin_mul_overflow(count, size, &bytes) ? NULL : tm_fast_alloc(bytes);
+    return TM_LIKELY(block) ? memset(block, 0, bytes) : tm_calloc(count, size);
+}
+
+static TM_NOINLINE void *realloc_elsewhere(void *block, size_t size) {
+    return is_foreign(block) ? tm_foreign_realloc(block, size) : tm_realloc(block, size);
 }
 
 TM_API void *realloc(void *block, size_t size) {
-    return is_foreign(block) ? tm_foreign_realloc(block, size) : tm_realloc(block, size);
+    if (TM_LIKELY(!block || tm_map_owns(block)))
+        return tm_realloc(block, size);
+    return realloc_elsewhere(block, size);
 }
 
 static TM_NOINLINE size_t usable_size_slowly(void *block) {

@@ -42,7 +42,7 @@ TM_INLINE bool tm_is_close(size_t usable, size_t size) {
         return false;
     size_t step = (size_t)1 << tm_log2(usable) >> 3;
     bool loose =
-        usable <= TM_SMALL_MAX || (usable < TM_LARGE_MIN && usable - 15 * step < TM_BLOCK_MIN);
+        usable <= TM_SMALL_MAX || (usable < TM_ROOM_BELOW && usable - 15 * step < TM_BLOCK_MIN);
     return usable - size <= tm_max(loose ? usable / 2 + TM_TAG_BYTES : usable / 8, TM_BLOCK_MIN);
 }
 

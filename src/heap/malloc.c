@@ -83,6 +83,8 @@ void *tm_calloc(size_t count, size_t size) {
     if (__builtin_mul_overflow(count, size, &size))
         return fail(ENOMEM);
     void *block = tm_fast_alloc(size);
+    if (TM_UNLIKELY(!block) && reload(size))
+        block = tm_fast_alloc(size);
     return block ? memset(block, 0, size) : tm_malloc_from(NULL, size, TM_ALIGNMENT, true);
 }
 
@@ -168,7 +170,7 @@ static struct tm_heap *heap_of(const void *block, struct tm_block_info info) {
  * room behind it instead. */
 TM_INLINE size_t size_to_take(size_t usable, size_t size) {
     bool small_step = size > usable && size < usable + usable / 2;
-    return small_step && size < TM_LARGE_MIN - TM_LARGE_MIN / 16 ? tm_with_room(size) : size;
+    return small_step && size < TM_ROOM_BELOW - TM_ROOM_BELOW / 8 ? tm_with_room(size) : size;
 }
 
 static void *reallocate(void *block, size_t size) {
@@ -184,9 +186,10 @@ static void *reallocate(void *block, size_t size) {
                                                 ? info.type == TM_WATCHED
                                                 : tm_chores_sample(size));
     bool exact = TM_ANNOTATED || watcher || heap->account.separate;
-    struct tm_request request = {.size = exact ? size : size_to_take(info.usable, size),
+    size_t take = exact ? size : size_to_take(info.usable, size);
+    struct tm_request request = {.size = take,
                                  .alignment = TM_ALIGNMENT,
-                                 .growing = size > tm_max(info.usable, TM_LARGE_MIN),
+                                 .growing = take == size && size > tm_max(info.usable, TM_LARGE_MIN),
                                  .moving = true};
     void *moved = NULL;
     if (sampled == (info.type == TM_WATCHED) &&
@@ -201,7 +204,7 @@ static void *reallocate(void *block, size_t size) {
         sampled ? watcher->alloc(heap, size, TM_ALIGNMENT, false) : tm_alloc_for(heap, &request);
     if (!moved && size <= usable) /* shrinking never fails */
         return block;
-    if (!moved && !exact && size <= TM_LARGE_MIN && (moved = tm_resize(block, info, size)))
+    if (!moved && !exact && size <= TM_ROOM_BELOW && (moved = tm_resize(block, info, size)))
         return moved;
     if (!finish(moved, size))
         return NULL;

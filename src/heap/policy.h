@@ -122,6 +122,8 @@
 
 /* Below this, realloc's copy into a cached block is quicker than growing in place under a lock. */
 #define TM_IN_PLACE_FROM (4 * TM_KIB)
+/* A larger block gains more from growing in place than from room in a cached block. */
+#define TM_ROOM_BELOW (128 * TM_KIB)
 
 /* ---- Chores ---- */
 
