@@ -64,13 +64,24 @@ TM_NOINLINE void *tm_malloc_from(struct tm_heap *heap, size_t size, size_t align
 }
 
 /* A miss that a depot makes good changes no page, and needs none of the rest. */
-TM_INLINE bool reload(size_t size) {
-    return !TM_ANNOTATED && size - 1 < tm_self.tables->mid_span &&
-           tm_cache_reload(tm_self.cache, tm_class_of(size));
+TM_INLINE void *reload(size_t size, size_t alignment) {
+    size_t cost = (size <= TM_SMALL_MAX ? size : size & tm_self.weigh) + TM_CALL_COST;
+    if (TM_ANNOTATED || size - 1 >= tm_self.tables->mid_span || tm_self.credit < (ptrdiff_t)cost)
+        return NULL;
+    void *block = tm_cache_reload(tm_self.cache, tm_class_of(size));
+    if (block && (uintptr_t)block & (alignment - 1)) {
+        tm_arena_give(&block, 1);
+        return NULL;
+    }
+    if (block) {
+        tm_self.credit -= (ptrdiff_t)cost;
+        *(tm_mark *)block = 0;
+    }
+    return block;
 }
 
 static TM_NOINLINE void *malloc_missed(size_t size) {
-    void *block = reload(size) ? tm_fast_alloc(size) : NULL;
+    void *block = reload(size, 1);
     return block ? block : tm_malloc_from(NULL, size, TM_ALIGNMENT, false);
 }
 
@@ -83,15 +94,14 @@ void *tm_calloc(size_t count, size_t size) {
     if (__builtin_mul_overflow(count, size, &size))
         return fail(ENOMEM);
     void *block = tm_fast_alloc(size);
-    if (TM_UNLIKELY(!block) && reload(size))
-        block = tm_fast_alloc(size);
+    if (TM_UNLIKELY(!block))
+        block = reload(size, 1);
     return block ? memset(block, 0, size) : tm_malloc_from(NULL, size, TM_ALIGNMENT, true);
 }
 
 static TM_NOINLINE void *aligned_alloc_missed(size_t alignment, size_t size) {
-    void *block = tm_is_power_of_two(alignment) && reload(tm_round_up(size, alignment))
-                      ? tm_fast_aligned_alloc(alignment, size)
-                      : NULL;
+    bool valid = tm_is_power_of_two(alignment) && size <= TM_MID_MAX;
+    void *block = valid ? reload(tm_round_up(size, alignment), alignment) : NULL;
     return block ? block : tm_malloc_from(NULL, size, alignment, false);
 }
 
@@ -189,7 +199,8 @@ static void *reallocate(void *block, size_t size) {
     size_t take = exact ? size : size_to_take(info.usable, size);
     struct tm_request request = {.size = take,
                                  .alignment = TM_ALIGNMENT,
-                                 .growing = take == size && size > tm_max(info.usable, TM_LARGE_MIN),
+                                 .growing =
+                                     take == size && size > tm_max(info.usable, TM_LARGE_MIN),
                                  .moving = true};
     void *moved = NULL;
     if (sampled == (info.type == TM_WATCHED) &&

@@ -86,7 +86,7 @@
 #define TM_WASTE_FLOOR TM_MIB
 #define TM_SPARSE_SHARE 32
 #define TM_HOLES_SHARE 8
-/* The most pool blocks that one refill cuts. */
+/* The most holes that one refill cuts pool blocks from. */
 #define TM_BLOCKS_BATCH 16
 /* Small blocks from this size on may fill holes; a smaller one would be mostly tag. */
 #define TM_HOLES_FROM 64
@@ -107,18 +107,20 @@
 #define TM_CACHE_FLOOR (64 * TM_KIB)
 /* and of this much for each class, so that the first classes cannot starve the others. */
 #define TM_MAGAZINE_FLOOR (2 * TM_KIB)
-/* The rest comes from a budget for all threads, and the depots have another. Each is a constant
- * and a share of the pages in use. */
+/* The rest comes from a budget for all threads, and each arena's depots have another. Each is a
+ * constant and a share of the pages in use. */
 #define TM_CACHE_BUDGET (5 * TM_MIB)
 #define TM_DEPOT_BUDGET (8 * TM_MIB)
 #define TM_CACHE_SHARE 32
 #define TM_DEPOT_SHARE 8
 /* A thread that is out of budget moves capacity between its classes once in so many misses. */
-#define TM_BACKOFF 16
+#define TM_BACKOFF 32
 /* A free block can pin a whole slab, so a depot is bounded in blocks too. */
 #define TM_DEPOT_MOST 32768
 /* Each interval, magazines are emptied, and depots lose what nobody has needed. */
 #define TM_AGING_MS 1000
+/* For a depot, an interval also ends when the heap's peak has grown by a budget and this share. */
+#define TM_AGING_SHARE 32
 
 /* Below this, realloc's copy into a cached block is quicker than growing in place under a lock. */
 #define TM_IN_PLACE_FROM (4 * TM_KIB)

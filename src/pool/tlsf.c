@@ -189,6 +189,14 @@ char *tm_tlsf_split(char *block, size_t size) {
     return block + size;
 }
 
+char *tm_tlsf_join(char *block) {
+    TM_STEP();
+    char *next = block + tm_block_size(block);
+    tm_tag_write(block, tm_block_size(block) + tm_block_size(next), tm_tag(block) & TM_TAG_FLAGS);
+    tm_tag_store(next, tm_tag(next) | TM_TAG_FREE); /* left behind to expose a second free */
+    return block;
+}
+
 bool tm_tlsf_verify_run(struct tm_run run, struct tm_tlsf_tally *tally) {
     size_t expected = 0; /* the TM_TAG_PREVIOUS_FREE that the block at hand should have */
     for (char *block = run.first; block != run.sentinel; block += tm_block_size(block)) {

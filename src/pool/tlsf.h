@@ -73,6 +73,9 @@ void tm_tlsf_grow(struct tm_tlsf *tlsf, char *block, size_t size);
  * would be too small for a block. */
 char *tm_tlsf_split(char *block, size_t size);
 
+/* Make one used block of a used block and the used one after it. Returns the first. */
+char *tm_tlsf_join(char *block);
+
 /* Checking comes in two parts: each run adds its free blocks to a tally, and then the lists must
  * hold exactly those. holds() says whether a pointer passes tm_run_holds() for one of the runs. */
 struct tm_tlsf_tally {

@@ -53,13 +53,16 @@ static bool has_many_holes(const struct tm_arena *arena) {
 /* Pool blocks of the request's size. Only the first may make the heap grow. */
 static unsigned take_blocks(struct tm_arena *arena, struct tm_request *request,
                             enum tm_reach reach) {
-    unsigned taken = 0, count = (unsigned)tm_min(request->count, TM_BLOCKS_BATCH);
-    for (void *block; taken < count && (block = tm_block_alloc(arena, request, reach));) {
-        if (request->count > 1)
-            *(tm_mark *)block = tm_mark_of(block);
+    unsigned taken = 0, holes = 0;
+    for (char *block; taken < request->count && holes++ < TM_BLOCKS_BATCH &&
+                      (block = tm_block_alloc(arena, request, reach));) {
         request->blocks[taken++] = block;
+        if (taken < request->count && request->alignment == TM_ALIGNMENT)
+            taken += tm_block_repeat(arena, block, request->blocks + taken, request->count - taken);
         reach = TM_REACH_RESIDENT;
     }
+    for (unsigned i = 0; request->count > 1 && i < taken; i++)
+        *(tm_mark *)request->blocks[i] = tm_mark_of(request->blocks[i]);
     return taken;
 }
 
@@ -139,7 +142,7 @@ static unsigned free_own(struct tm_arena *arena, void **blocks, unsigned count, 
         else if (tm_entry_kind(entry) == TM_KIND_HUGE)
             tm_huge_free(tm_huge_of(blocks[i++]));
         else
-            tm_block_free(segment, blocks[i++]);
+            i += tm_block_free(segment, blocks + i, count - i);
     }
     return others;
 }

@@ -103,6 +103,22 @@ void *tm_block_alloc(struct tm_arena *arena, struct tm_request *request, enum tm
     return block;
 }
 
+unsigned tm_block_repeat(struct tm_arena *arena, char *block, void **blocks, unsigned most) {
+    size_t size = tm_block_size(block);
+    char *next = block + size;
+    size_t count = tm_block_is_free(next) ? tm_min(most, tm_block_size(next) / size) : 0;
+    struct tm_segment *segment = tm_segment_of(block);
+    if (!count || size >= TM_GLIBC_MAPS_FROM || tm_pages_any_clean(segment, next, count * size) ||
+        !tm_pages_use(segment, next, count * size, size <= tm_os.page_size + TM_BLOCK_MIN))
+        return 0;
+    tm_tlsf_take(&arena->tlsf, next, next, count * size, TM_PLAIN);
+    for (size_t i = 0; i < count; i++, next += size) {
+        tm_tlsf_split(blocks[i] = next, size);
+        tm_block_count(arena, next, 1);
+    }
+    return (unsigned)count;
+}
+
 void tm_block_release(struct tm_segment *segment, char *block) {
     size_t size = tm_block_size(block);
     char *hole = tm_tlsf_release(&tm_segment_arena(segment)->tlsf, segment->run, block);
@@ -140,16 +156,30 @@ static void keep_as_spare(struct tm_segment *segment) {
     pages->segments = &segment->link;
 }
 
-void tm_block_free(struct tm_segment *segment, void *block) {
+/* Whether other is a pool block of this segment, and lies right before or after block. */
+static bool adjoins(struct tm_segment *segment, const char *block, const char *other) {
+    return other >= segment->run.first && other < segment->run.sentinel &&
+           tm_map_kind(other) == tm_map_kind(block) &&
+           (other == block + tm_block_size(block) || other + tm_block_size(other) == block);
+}
+
+unsigned tm_block_free(struct tm_segment *segment, void *const *blocks, unsigned count) {
     struct tm_account *account = segment->pages->account;
-    size_t size = tm_run_check_used(segment->run, block);
-    tm_annotate_hide(block, size);
-    tm_block_count(tm_segment_arena(segment), block, -1);
-    tm_block_release(segment, block);
+    char *run = blocks[0];
+    unsigned freed = 0;
+    do {
+        char *block = blocks[freed];
+        tm_annotate_hide(block, tm_run_check_used(segment->run, block));
+        tm_block_count(tm_segment_arena(segment), block, -1);
+        if (freed)
+            run = tm_tlsf_join(block < run ? block : run);
+    } while (++freed < count && adjoins(segment, run, blocks[freed]));
+    tm_block_release(segment, run);
     if (segment->pinned && tm_stock_holds(tm_account_stock(account), segment))
         tm_block_release_segment(segment); /* without a system call */
     else if (account->separate && tm_headroom_size() && tm_block_segment_is_empty(segment))
         keep_as_spare(segment);
+    return freed;
 }
 
 bool tm_block_resize(struct tm_segment *segment, void *block, size_t size) {
@@ -165,10 +195,12 @@ bool tm_block_resize(struct tm_segment *segment, void *block, size_t size) {
         return false;
     tm_block_count(arena, block, -1);
     char *rest = NULL;
-    if (size > old)
+    if (size > old) {
         tm_tlsf_grow(&arena->tlsf, block, size);
-    else if ((rest = tm_tlsf_split(block, size)))
+    } else if ((rest = tm_tlsf_split(block, size))) {
+        tm_annotate_hide(rest - TM_TAG_BYTES, old - size);
         tm_block_release(segment, rest);
+    }
     tm_block_count(arena, block, 1);
     return true;
 }

@@ -28,7 +28,11 @@ bool tm_block_fits_resident(struct tm_arena *arena, size_t size, size_t alignmen
 /* One block for the request's size, alignment and type, or NULL. Sets request->fresh if asked. */
 void *tm_block_alloc(struct tm_arena *arena, struct tm_request *request, enum tm_reach reach);
 
-void tm_block_free(struct tm_segment *segment, void *block);
+/* Cut up to most more blocks like a plain one from the resident hole right after it. */
+unsigned tm_block_repeat(struct tm_arena *arena, char *block, void **blocks, unsigned most);
+
+/* Free blocks[0], and as one with it those next in line that adjoin it. Returns how many. */
+unsigned tm_block_free(struct tm_segment *segment, void *const *blocks, unsigned count);
 
 /* Make a block hold size bytes without moving it. False if it cannot. */
 bool tm_block_resize(struct tm_segment *segment, void *block, size_t size);

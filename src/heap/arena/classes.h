@@ -66,7 +66,8 @@ TM_INLINE bool tm_block_is_of_class(size_t block_size, unsigned size_class) {
 
 /* A slab is aligned to its size, a power of two with room for 15 slots or more. */
 TM_INLINE size_t tm_slab_bytes(unsigned kind) {
-    return tm_is_mid(kind) ? 2 * TM_GRANULE << (kind - TM_FIRST_MID) / 8 : TM_GRANULE;
+    unsigned mid = kind - TM_FIRST_MID;
+    return mid < TM_FIRST_COUNTED - TM_FIRST_MID ? 2 * TM_GRANULE << mid / 8 : TM_GRANULE;
 }
 
 #endif

@@ -172,7 +172,7 @@ unsigned tm_slab_put(struct tm_segment *segment, unsigned kind, void *const *blo
     if (!slab->used && (is_plain(slab->size_class) || tm_counted_slab_retract(slab))) {
         unlist(arena, slab);
         tm_map_publish(start_of(slab), tm_slab_bytes(kind), TM_KIND_POOL);
-        tm_block_free(segment, start_of(slab));
+        tm_block_free(segment, &(void *){start_of(slab)}, 1);
     } else if (turns_sparse(slab, before)) {
         unlist(arena, slab);
         enlist(arena, slab, true);

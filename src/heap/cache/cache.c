@@ -92,10 +92,13 @@ static bool has_depots(struct tm_arena *arena) {
     if (atomic_load_explicit(&arena->depots, memory_order_relaxed))
         return true;
     struct tm_depots *depots = tm_arena_alloc_internal(arena, sizeof *depots);
-    if (depots)
-        atomic_store_explicit(&arena->depots, memset(depots, 0, sizeof *depots),
-                              memory_order_release);
-    return depots;
+    if (!depots)
+        return false;
+    memset(depots, 0, sizeof *depots);
+    for (unsigned c = 0; c < TM_CLASSES; c++)
+        depots->of[c].arena = arena;
+    atomic_store_explicit(&arena->depots, depots, memory_order_release);
+    return true;
 }
 
 struct tm_cache *tm_cache_acquire(void) {

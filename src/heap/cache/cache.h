@@ -84,8 +84,8 @@ TM_INLINE void tm_magazine_push(struct tm_cache *cache, size_t size_class, void 
  * mark. request gives the exact size, the alignment and the type. */
 void *tm_cache_get(struct tm_cache *cache, unsigned size_class, struct tm_request *request);
 
-/* Fill an empty magazine from its depot. False if that had nothing. */
-bool tm_cache_reload(struct tm_cache *cache, unsigned size_class);
+/* The same from the depot alone, for an empty magazine, which that refills. */
+void *tm_cache_reload(struct tm_cache *cache, unsigned size_class);
 
 /* Keep a retired block of a class, or pass it down. Allocates nothing. */
 void tm_cache_put(struct tm_cache *cache, unsigned size_class, void *block);

@@ -4,17 +4,6 @@
 #include "options/options.h"
 #include "pool/annotate.h"
 
-static tm_counter capacity_bytes; /* of all depots */
-
-bool tm_budget_change(tm_counter *spent, size_t floor, size_t share, ptrdiff_t bytes) {
-    size_t budget = floor + tm_account_used(&tm_process_heap.account) / share;
-    if (bytes > 0 && tm_read(spent) + (size_t)bytes > budget)
-        return false;
-    if (bytes)
-        tm_add_shared(spent, (size_t)bytes);
-    return true;
-}
-
 void **tm_slots_alloc(size_t count) {
     void *block;
     struct tm_request request = {.size = (count + 1) * sizeof(void *),
@@ -34,10 +23,13 @@ void tm_slots_free(void **slots) {
 }
 
 static bool set_capacity(struct tm_depot *depot, unsigned size_class, size_t capacity) {
-    ptrdiff_t change =
-        ((ptrdiff_t)capacity - (ptrdiff_t)depot->capacity) * (ptrdiff_t)tm_class_sizes[size_class];
-    if (!tm_budget_change(&capacity_bytes, TM_DEPOT_BUDGET, TM_DEPOT_SHARE, change))
+    struct tm_depots *all = (struct tm_depots *)(depot - size_class);
+    size_t change = (capacity - depot->capacity) * tm_class_sizes[size_class];
+    size_t budget = TM_DEPOT_BUDGET + tm_read(&depot->arena->used) / TM_DEPOT_SHARE;
+    if (capacity > depot->capacity && tm_read(&all->capacity_bytes) + change > budget)
         return false;
+    if (change)
+        tm_add_shared(&all->capacity_bytes, change);
     depot->capacity = (uint32_t)capacity;
     return true;
 }
@@ -139,7 +131,10 @@ static bool is_unused(struct tm_depot *depot) {
 
 static bool age(struct tm_depots *depots, size_t now_ms) {
     size_t size_class = tm_read(&depots->aging);
-    if (!size_class && now_ms - tm_read(&depots->aged_at) < TM_AGING_MS)
+    size_t peak = tm_read(&tm_process_heap.account.peak_committed);
+    size_t growth = tm_less(peak, tm_read(&depots->aged_peak));
+    if (!size_class && now_ms - tm_read(&depots->aged_at) < TM_AGING_MS &&
+        growth < TM_DEPOT_BUDGET + peak / TM_AGING_SHARE)
         return false;
     for (; size_class < TM_CLASSES && is_unused(&depots->of[size_class]); size_class++)
         TM_STEP();
@@ -155,6 +150,7 @@ static bool age(struct tm_depots *depots, size_t now_ms) {
     }
     tm_write(&depots->aging, size_class < TM_CLASSES ? size_class : 0);
     tm_write(&depots->aged_at, now_ms);
+    tm_write(&depots->aged_peak, peak);
     return true;
 }
 

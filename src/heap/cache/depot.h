@@ -14,6 +14,7 @@ struct tm_depot {
     uint32_t room, capacity;
     uint32_t low; /* the least count of this interval: so many were not needed */
     void **slots;
+    struct tm_arena *arena; /* written before the depots are published */
     tm_counter count;
     /* Estimates, which any thread changes without the lock. */
     tm_counter spilled, reuses;
@@ -25,7 +26,9 @@ struct tm_depot {
 
 struct tm_depots {
     struct tm_depot of[TM_CLASSES];
+    tm_counter capacity_bytes;
     tm_counter aged_at, aging; /* as in a cache; a race only repeats or skips a step */
+    tm_counter aged_peak;      /* the heap's peak at that time */
 };
 
 TM_INLINE size_t tm_transfer_of(unsigned size_class) {
@@ -60,9 +63,5 @@ extern TM_HIDDEN void *tm_no_slots[1];
 /* An array of pointers with a NULL before it, or NULL; and freeing one. */
 void **tm_slots_alloc(size_t count);
 void tm_slots_free(void **slots);
-
-/* Count a change against a budget that all threads share. Growth is refused beyond the budget,
- * which is floor and a share of the pages in use. */
-bool tm_budget_change(tm_counter *spent, size_t floor, size_t share, ptrdiff_t bytes);
 
 #endif

@@ -20,13 +20,14 @@ static size_t capacity_of(const struct tm_cache *cache, unsigned c) {
 static bool set_capacity(struct tm_cache *cache, unsigned c, size_t capacity) {
     size_t size = tm_class_sizes[c], before = cache->capacity_bytes;
     size_t after = before + (capacity - capacity_of(cache, c)) * size;
-    ptrdiff_t change =
-        (ptrdiff_t)(tm_less(after, TM_CACHE_FLOOR) - tm_less(before, TM_CACHE_FLOOR));
-    if (after > before && after > tm_option(thread_cache))
+    size_t change = tm_less(after, TM_CACHE_FLOOR) - tm_less(before, TM_CACHE_FLOOR);
+    size_t budget = TM_CACHE_BUDGET + tm_account_used(&tm_process_heap.account) / TM_CACHE_SHARE;
+    bool sure = !change || capacity * size <= TM_MAGAZINE_FLOOR;
+    if (after > before &&
+        (after > tm_option(thread_cache) || (!sure && tm_read(&lent) + change > budget)))
         return false;
-    size_t floor = capacity * size <= TM_MAGAZINE_FLOOR ? SIZE_MAX / 2 : TM_CACHE_BUDGET;
-    if (change && !tm_budget_change(&lent, floor, TM_CACHE_SHARE, change))
-        return false;
+    if (change)
+        tm_add_shared(&lent, change);
     cache->capacity_bytes = after;
     cache->ends[c] = cache->magazines[c].slots + capacity;
     return true;
@@ -61,7 +62,8 @@ static void shrink(struct tm_cache *cache, unsigned c, size_t capacity) {
 
 /* Take bytes of capacity from the next other class that has twice as much. */
 static void steal(struct tm_cache *cache, unsigned thief, size_t bytes) {
-    for (unsigned look = 0, c = cache->victim; look < TM_CLASSES; look++) {
+    for (unsigned look = 0, c = cache->victim;
+         look < TM_CLASSES && cache->capacity_bytes >= 2 * bytes; look++) {
         TM_STEP();
         c = c + 1 < TM_CLASSES ? c + 1 : 0;
         size_t capacity = capacity_of(cache, c), size = tm_class_sizes[c];
@@ -164,29 +166,31 @@ static size_t fetch(struct tm_cache *cache, unsigned c, struct tm_depot *depot,
     return count;
 }
 
-bool tm_cache_reload(struct tm_cache *cache, unsigned c) {
+void *tm_cache_reload(struct tm_cache *cache, unsigned c) {
     struct tm_magazine *magazine = &cache->magazines[c];
     struct tm_depot *depot = tm_depot_of(tm_seat.last, c);
     if (!tm_read(&depot->count) || count_of(cache, c))
-        return false;
+        return NULL;
     grow(cache, c, depot);
-    size_t capacity = capacity_of(cache, c);
-    size_t count = tm_depot_take(depot, magazine->slots,
-                                 magazine->overflowed ? (capacity + 1) / 2 : capacity);
-    magazine->overflowed &= !count;
-    cache->tops[c] += count;
-    return count;
+    void *one = NULL;
+    size_t capacity = capacity_of(cache, c),
+           most = magazine->overflowed ? capacity / 2 + 1 : capacity;
+    size_t count = capacity ? tm_depot_take(depot, magazine->slots, most) : 0;
+    if (!count)
+        return tm_depot_take(depot, &one, 1) ? one : NULL;
+    magazine->overflowed = false;
+    cache->tops[c] += count - 1;
+    return *cache->tops[c];
 }
 
 static void *refill(struct tm_cache *cache, unsigned c, struct tm_request *request) {
-    struct tm_depot *depot = tm_depot_of(tm_seat.last, c);
-    void *block = NULL;
-    if (!tm_cache_reload(cache, c) && !tm_depot_take(depot, &block, 1)) {
-        size_t count = fetch(cache, c, depot, request, &block);
-        cache->tops[c] += count;
-        cache->magazines[c].overflowed = false;
-    }
-    return count_of(cache, c) ? *--cache->tops[c] : block;
+    void *block = tm_cache_reload(cache, c);
+    if (block)
+        return block;
+    size_t count = fetch(cache, c, tm_depot_of(tm_seat.last, c), request, &block);
+    cache->tops[c] += count;
+    cache->magazines[c].overflowed = false;
+    return count ? *--cache->tops[c] : block;
 }
 
 /* A block that is not aligned as asked makes way for one that is, so that a class which is asked

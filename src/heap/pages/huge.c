@@ -84,7 +84,11 @@ static void take_retained(struct tm_huge *huge) {
 static struct tm_huge *next_retained(struct tm_pages *pages, struct tm_huge *huge) {
     TM_STEP();
     struct tm_link *link = huge ? &huge->link : pages->retained;
-    return link && (!huge || link != pages->retained) ? (struct tm_huge *)link->previous : NULL;
+    if (!link || (huge && link == pages->retained))
+        return NULL;
+    if (!link->previous) /* never, in a ring */
+        __builtin_unreachable();
+    return (struct tm_huge *)link->previous;
 }
 
 /* A tail that was cut off earlier is joined on again. */

@@ -51,8 +51,7 @@ bool tm_map_prepare(const void *start, size_t bytes) {
 void tm_map_touch(const char *start, size_t bytes) {
     for (size_t part; bytes; start += part, bytes -= part) {
         part = within_leaf(start, bytes);
-        tm_os_touch(tm_map_slot_of(start),
-                    part / TM_GRANULE * sizeof(tm_map_slot));
+        tm_os_touch(tm_map_slot_of(start), part / TM_GRANULE * sizeof(tm_map_slot));
     }
 }
 
