@@ -109,7 +109,7 @@
 #define TM_MAGAZINE_FLOOR (2 * TM_KIB)
 /* The rest comes from a budget for all threads, and each arena's depots have another. Each is a
  * constant and a share of the pages in use. */
-#define TM_CACHE_BUDGET (5 * TM_MIB)
+#define TM_CACHE_BUDGET (6 * TM_MIB)
 #define TM_DEPOT_BUDGET (8 * TM_MIB)
 #define TM_CACHE_SHARE 32
 #define TM_DEPOT_SHARE 8
@@ -118,7 +118,7 @@
 /* A free block can pin a whole slab, so a depot is bounded in blocks too. */
 #define TM_DEPOT_MOST 32768
 /* Each interval, magazines are emptied, and depots lose what nobody has needed. */
-#define TM_AGING_MS 1000
+#define TM_AGING_MS 250
 /* For a depot, an interval also ends when the heap's peak has grown by a budget and this share. */
 #define TM_AGING_SHARE 32
 

@@ -41,11 +41,16 @@ static bool may_grow(struct tm_arena *arena) {
            (tm_read(&process->overflows) && tm_read(&process->mapped) > tm_stock_bytes(stock));
 }
 
-/* Whether an arena is worth asking. Only plenty of spare memory is worth mixing threads for. */
+/* Whether an arena is worth asking. Mixing threads slows their depots down, so it takes plenty of
+ * spare memory, and a cost in the kernel to growing instead. */
 static bool is_candidate(struct tm_arena *arena, const struct tm_request *request,
                          enum tm_reach reach) {
     if (reach == TM_REACH_RESIDENT) {
+        struct tm_account *account = arena->pages.account;
         size_t spare = tm_read(&arena->pages.committed) - tm_read(&arena->used);
+        bool lends = !tm_read(&arena->threads) || tm_read(&account->given_back) ||
+                     tm_account_stock(account) || tm_headroom_size();
+        spare = lends ? tm_max(spare, tm_read(&arena->pages.idle)) : 0;
         return spare >= tm_max(request->size, TM_BORROW_FROM) || tm_handoff_count(&arena->pending);
     }
     return reach == TM_REACH_MAPPED || may_grow(arena);
@@ -101,8 +106,12 @@ static struct tm_arena *home_in(struct tm_heap *heap) {
 unsigned tm_heap_serve(struct tm_heap *heap, struct tm_request *request) {
     struct tm_arena *home = home_in(heap);
     unsigned count = 0;
-    if (TM_LIKELY(home && tm_arena_try(home)))
-        count = drain_and_serve(home, request, TM_REACH_MAPPED);
+    if (TM_LIKELY(home && tm_arena_try(home))) {
+        /* Threads that work in turn would fault in what the next one makes the heap give back. */
+        bool refault = tm_read(&heap->account.given_back) &&
+                       tm_read(&heap->account.idle) > tm_read(&home->pages.idle) + TM_BORROW_FROM;
+        count = drain_and_serve(home, request, refault ? TM_REACH_RESIDENT : TM_REACH_MAPPED);
+    }
     return TM_LIKELY(count) ? count : serve_elsewhere(heap, home, request);
 }
 

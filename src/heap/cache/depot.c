@@ -115,7 +115,7 @@ static void end_interval(struct tm_depot *depot, unsigned size_class, bool forge
     depot->low = (uint32_t)count;
     tm_write(&depot->spilled, 0);
     tm_write(&depot->refused, 0);
-    tm_write(&depot->reuses, forget ? 0 : tm_read(&depot->reuses) - tm_read(&depot->reuses) / 4);
+    tm_write(&depot->reuses, forget ? 0 : tm_read(&depot->reuses) * 7 / 8);
     if (depot->capacity)
         return;
     tm_slots_free(depot->slots);

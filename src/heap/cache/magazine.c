@@ -169,6 +169,8 @@ static size_t fetch(struct tm_cache *cache, unsigned c, struct tm_depot *depot,
 void *tm_cache_reload(struct tm_cache *cache, unsigned c) {
     struct tm_magazine *magazine = &cache->magazines[c];
     struct tm_depot *depot = tm_depot_of(tm_seat.last, c);
+    if (!tm_read(&depot->count) && tm_seat.last != cache->home)
+        depot = tm_depot_of(cache->home, c);
     if (!tm_read(&depot->count) || count_of(cache, c))
         return NULL;
     grow(cache, c, depot);
