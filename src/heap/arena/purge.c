@@ -11,9 +11,10 @@ static size_t purge(struct tm_arena *arena, size_t most) {
         size_t step = tm_min(tm_account_cap(arena->pages.account), TM_PURGE_STEP);
         if (committed > most && !spare && most < step) /* its header waits for the next call */
             return 0;
-        if ((committed <= most || !spare) && tm_block_release_segment(segment))
+        if (committed > most && spare)
+            most = tm_min(most, spare);
+        else if (tm_block_release_segment(segment))
             return tm_min(committed, most);
-        most = tm_min(most, tm_max(spare, tm_os.page_size));
     }
     return tm_pages_purge(&arena->pages, most);
 }
