@@ -210,7 +210,8 @@ static void the_child_goes_on_allocating(void) {
 }
 
 static void a_child_gets_a_headroom_only_when_it_goes_on(void) {
-    skip_if(UNDER_TSAN, "ThreadSanitizer allows no threads in such a child");
+    skip_if(UNDER_TSAN + ON_GUEST_PLATFORM,
+            "ThreadSanitizer and qemu allow such a child no thread");
     start_in_turns("16M");
     thin_out(gather(100 * KIB, 400), 8);
     while (committed() > 36 * MIB) /* the child inherits parked holes */

@@ -194,7 +194,7 @@ static TM_NOINLINE bool commit(struct tm_segment *segment, struct range range, s
     tm_headroom_note_growth(clean);
     pages->dense_bytes = dense ? pages->dense_bytes + clean : 0;
     if (pages->dense_bytes >= TM_PREFAULT_BYTES && tm_read(&pages->committed) > TM_PREFAULT_FROM &&
-        tm_option(huge_pages) != 1)
+        tm_option(huge_pages) != 1 && !tm_headroom_size())
         prefault(segment, range);
     return true;
 }
