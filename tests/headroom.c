@@ -324,7 +324,7 @@ int main(int argc, char **argv) {
         strcmp(pattern->name, "holes") ? move_to(peak * MIB) : make_holes();
         shuffle();
         move_to(0);
-        rest((long)rest_ms, 2 * headroom);
+        rest((long)rest_ms, headroom + headroom / 4 * 3);
         size_t left = resident() - apart;
         worst_left = left > worst_left ? left : worst_left;
     }

@@ -74,7 +74,7 @@ def test_without_a_headroom_both_proofs_fail(launch):
     (64, "threads=100"),
     (64, "fresh=1"),
     (64, "locked=1"),
-    (8, "bits=18 step=1 peak=80 threads=2"),
+    (12, "bits=18 step=1 peak=112 threads=2"),
     (256, "bits=25 step=32 peak=512 threads=2 rounds=1"),
 ])
 def test_it_holds(figures, mib, arguments):
