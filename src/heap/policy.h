@@ -30,13 +30,11 @@
 #define TM_PURGE_CALLS 4
 /* A block is large when a step no longer outruns it several times over. */
 #define TM_LARGE_MIN (64 * TM_KIB)
-/* Once large blocks have moved this much one way, the heap is growing or collapsing, not churning:
- * even the largest pool block cannot do that alone. */
+/* Churn among pool blocks seldom moves them this far up with half as much to give back, twice as far
+ * down, or half as far down to next to nothing. That is a surge: the heap grows or collapses. */
 #define TM_SURGE_BYTES (32 * TM_MIB)
-/* In a smaller heap it takes as much as is in use, but no less than this. */
-#define TM_SURGE_LEAST (8 * TM_MIB)
 /* A call then pays this many times its own block, so that it catches up on the start. */
-#define TM_SURGE_FACTOR 4
+#define TM_SURGE_FACTOR 8
 /* A move the other way counts this many times more: a far smaller block does not end a surge. */
 #define TM_SURGE_DAMPING 8
 

@@ -96,7 +96,7 @@ void tm_account_note_large(struct tm_account *account, size_t bytes, int directi
     bytes = tm_min(bytes, TM_SURGE_BYTES);
     along +=
         (ptrdiff_t)(bytes + (along < 0 ? tm_min((size_t)-along / 2, TM_SURGE_DAMPING * bytes) : 0));
-    along = along > (ptrdiff_t)(2 * TM_SURGE_BYTES) ? (ptrdiff_t)(2 * TM_SURGE_BYTES) : along;
+    along = along > (ptrdiff_t)(4 * TM_SURGE_BYTES) ? (ptrdiff_t)(4 * TM_SURGE_BYTES) : along;
     tm_write(&account->trend, (size_t)(along * direction));
 }
 
@@ -105,11 +105,19 @@ size_t tm_account_cap(struct tm_account *account) {
     return tm_option(purge_step) == TM_NEVER && implied ? TM_PURGE_STEP : tm_option(purge_step);
 }
 
+static bool is_surging(const struct tm_account *account) {
+    size_t trend = tm_read(&account->trend), fallen = -trend;
+    if (trend <= PTRDIFF_MAX)
+        return trend >= TM_SURGE_BYTES &&
+               tm_read(&account->idle) >= tm_account_allowance(account) + TM_SURGE_BYTES / 2;
+    bool emptied = fallen / TM_SURGE_FACTOR >= tm_account_used(account);
+    return fallen > (emptied ? TM_SURGE_BYTES / 2 : 2 * TM_SURGE_BYTES);
+}
+
 size_t tm_account_budget(struct tm_account *account, size_t size) {
-    size_t trend = tm_read(&account->trend), budget = TM_PURGE_STEP;
-    size_t surge = tm_min(TM_SURGE_BYTES, tm_max(tm_account_used(account), TM_SURGE_LEAST));
-    if (size >= TM_LARGE_MIN && tm_max(tm_min(trend, -trend), size) >= surge)
-        budget += TM_SURGE_FACTOR * tm_min(size, SIZE_MAX / 8);
+    size_t budget = TM_PURGE_STEP;
+    if (size >= TM_SURGE_BYTES || (size >= TM_LARGE_MIN && is_surging(account)))
+        budget += TM_SURGE_FACTOR * tm_min(size, SIZE_MAX / 2 / TM_SURGE_FACTOR);
     return tm_min(budget, tm_account_cap(account));
 }
 
