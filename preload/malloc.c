@@ -33,12 +33,14 @@ TM_API void *malloc(size_t size) {
 }
 
 TM_NOINLINE void tm_preload_free(void *block) {
+    if (!block)
+        return;
     if (tm_map_owns(block)) /* so this copy's heap is the one that runs */
         tm_free_missed(block);
-    else if (is_foreign(block))
-        tm_foreign_free(block);
-    else if (block)
+    else if (tm_owns(block))
         tm_free(block);
+    else
+        tm_foreign_free(block);
 }
 
 TM_API void free(void *block) {

@@ -30,9 +30,8 @@
 #define TM_PURGE_CALLS 4
 /* A block is large when a step no longer outruns it several times over. */
 #define TM_LARGE_MIN (64 * TM_KIB)
-/* Churn among pool blocks seldom moves them this far up with half as much to give back, twice as
- * far down, or half as far down to next to nothing. That is a surge: the heap grows or collapses.
- */
+/* Churn among pool blocks seldom moves them this far up with half as much to give back, moves them
+ * twice as far down, or frees half as much and leaves next to nothing. Each of those is a surge. */
 #define TM_SURGE_BYTES (32 * TM_MIB)
 /* A call then pays this many times its own block, so that it catches up on the start. */
 #define TM_SURGE_FACTOR 8

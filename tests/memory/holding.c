@@ -22,6 +22,13 @@ static void job_and_no_call(size_t size) {
 
 CASE(memory_goes_back_without_a_later_call) { FOR_EACH_SIZE(job_and_no_call, EVERY_KIND); }
 
+static void small_job_and_no_call(size_t size) {
+    free_list(take_list(size, 24 * MIB));
+    CHECK_AT_MOST(resident(), SLACK);
+}
+
+CASE(so_does_that_of_a_small_job) { FOR_EACH_SIZE(small_job_and_no_call, MIB, 6 * MIB, 24 * MIB); }
+
 static void *free_in_thread(void *list) {
     free_list(list);
     return NULL;
@@ -160,6 +167,37 @@ static void loop_of_jobs(size_t size) { check_settles(job, size); }
 
 /* env: PURGE_DELAY=1h */
 CASE(a_loop_stops_faulting) { FOR_EACH_SIZE(loop_of_jobs, 700, 20 * KIB, 2 * MIB, 40 * MIB, JOB); }
+
+static sem_t orders[3];
+static size_t ordered_size;
+
+static _Noreturn void *work_on_order(void *order) {
+    for (;;) {
+        CHECK(sem_wait(order) == 0);
+        job(ordered_size);
+        sem_post(&done);
+    }
+}
+
+static void turn_of_the_pool(size_t size) {
+    ordered_size = size;
+    for (size_t i = 0; i < sizeof orders / sizeof *orders; i++) {
+        sem_post(&orders[i]);
+        CHECK(sem_wait(&done) == 0);
+    }
+}
+
+static void loop_in_a_pool(size_t size) {
+    sem_init(&done, 0, 0);
+    for (size_t i = 0; i < sizeof orders / sizeof *orders; i++) {
+        sem_init(&orders[i], 0, 0);
+        start_thread(work_on_order, &orders[i], STACK);
+    }
+    check_settles(turn_of_the_pool, size);
+}
+
+/* env: PURGE_DELAY=1h */
+CASE(so_does_one_that_goes_round_a_pool) { FOR_EACH_SIZE(loop_in_a_pool, 20 * KIB, 2 * MIB, JOB); }
 
 static void zeroed_turn(size_t size) {
     char *block = calloc(1, size);

@@ -8,6 +8,25 @@ static void a_cache_keeps_to_its_option(void) {
     assert_in_range(stats_of(NULL).cached_bytes, 0, 16 * KIB);
 }
 
+static size_t capacity_for(size_t size) {
+    unsigned c = tm_class_of(size);
+    return (size_t)(tm_self.cache->ends[c] - tm_self.cache->magazines[c].slots);
+}
+
+static void a_later_class_gets_its_share_of_a_full_cache(void) {
+    skip_if(TM_ANNOTATED, "red zones change the classes");
+    set_option("thread_cache", "256K");
+    ordinary_calls(1);
+    tm_self.nested = true; /* no chores, so no aging, which would free capacity too */
+    for (int turn = 0; turn < 20; turn++)
+        dismiss(gather(512, 2000));
+    assert_in_range(capacity_for(512) * 512, 192 * KIB, 256 * KIB);
+    for (int turn = 0; turn < 20; turn++)
+        dismiss(gather(8192, 200));
+    assert_in_range(capacity_for(8192) * 8192, 64 * KIB, 256 * KIB);
+    assert_true(tm_verify(NULL));
+}
+
 static void *fill_a_cache(void *unused) {
     dismiss(gather(64, 2000));
     assert_int_not_equal(stats_of(NULL).cached_blocks, 0);
@@ -179,6 +198,7 @@ static void hand_offs_survive_trimming_and_forking(void) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         ISOLATED(a_cache_keeps_to_its_option),
+        ISOLATED(a_later_class_gets_its_share_of_a_full_cache),
         ISOLATED(an_ending_thread_empties_its_cache),
         ISOLATED(a_childs_cache_does_not_count_as_vanished),
         ISOLATED(handed_blocks_go_round_and_still_show_a_second_free),

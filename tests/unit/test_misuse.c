@@ -62,6 +62,20 @@ static void a_slab_catches_a_double_free_that_the_mark_missed(void) {
     assert_aborts(free_twice_around_a_write, gather(64, 2000).blocks[1500], "double free");
 }
 
+static void give_in_one_batch(void *blocks) { tm_arena_give(blocks, 3); }
+
+static void a_run_of_pool_blocks_still_shows_a_second_free(void) {
+    set_option("thread_cache", "0");
+    char **blocks = (char **)gather(3000, 50).blocks;
+    assert_ptr_equal(blocks[40] + tm_block_size(blocks[40]), blocks[41]);
+    assert_aborts(give_in_one_batch, (void *[]){blocks[40], blocks[41], blocks[41]}, "double free");
+    assert_aborts(give_in_one_batch, (void *[]){blocks[41], blocks[40], blocks[41]}, "double free");
+    assert_int_equal(tm_arena_give((void *[]){blocks[41], blocks[40], blocks[42]}, 3), 0);
+    assert_true(tm_verify(NULL));
+    for (size_t i = 40; i < 43; i++)
+        assert_aborts(tm_free, blocks[i], "double free");
+}
+
 static void limit_no_heap(void *heap) { tm_heap_set_limit(heap, MIB); }
 
 static void push_without_a_destructor(void *node) { tm_queue_push(tm_queue_create(), node, NULL); }
@@ -128,6 +142,7 @@ int main(void) {
         ISOLATED(a_link_to_the_wrong_free_block_is_caught),
         ISOLATED(a_free_blocks_tag_is_checked_before_it_is_used),
         ISOLATED(a_counted_objects_block_cannot_be_freed),
+        ISOLATED(a_run_of_pool_blocks_still_shows_a_second_free),
         ISOLATED(a_slab_catches_a_double_free_that_the_mark_missed),
         ISOLATED(rare_misuse_is_named),
         ISOLATED(every_kind_of_block_shows_a_second_or_an_inner_free),

@@ -29,6 +29,7 @@ const uint8_t tm_small_classes[TM_SMALL_MAX / 16 + 1] = {
 };
 
 /* The eight classes of a doubling, each of which has 2^d entries. */
+/* NOLINTNEXTLINE(bugprone-macro-parentheses): it is a designator. */
 #define CLASS(d, i) [((8 + (i)) << (d)) + 1 ... (9 + (i)) << (d)] = TM_FIRST_MID + 8 * (d) + (i)
 #define DOUBLING(d)                                                                                \
     CLASS(d, 0), CLASS(d, 1), CLASS(d, 2), CLASS(d, 3),                                            \

@@ -106,12 +106,12 @@ size_t tm_account_cap(struct tm_account *account) {
 }
 
 static bool is_surging(const struct tm_account *account) {
-    size_t trend = tm_read(&account->trend), fallen = -trend;
-    if (trend <= PTRDIFF_MAX)
-        return trend >= TM_SURGE_BYTES &&
-               tm_read(&account->idle) >= tm_account_allowance(account) + TM_SURGE_BYTES / 2;
-    bool emptied = fallen / TM_SURGE_FACTOR >= tm_account_used(account);
-    return fallen > (emptied ? TM_SURGE_BYTES / 2 : 2 * TM_SURGE_BYTES);
+    size_t trend = tm_read(&account->trend), idle = tm_read(&account->idle);
+    size_t fallen = trend > PTRDIFF_MAX ? -trend : 0, risen = fallen ? 0 : trend;
+    bool emptied = tm_account_used(account) <= tm_max(fallen / TM_SURGE_FACTOR, TM_IDLE_FLOOR);
+    return fallen >= 2 * TM_SURGE_BYTES ||
+           (emptied && idle + tm_read(&account->given_back) > TM_SURGE_BYTES / 2) ||
+           (risen >= TM_SURGE_BYTES && idle >= tm_account_allowance(account) + TM_SURGE_BYTES / 2);
 }
 
 size_t tm_account_budget(struct tm_account *account, size_t size) {
