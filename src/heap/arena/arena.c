@@ -134,6 +134,10 @@ static unsigned free_own(struct tm_arena *arena, void **blocks, unsigned count, 
     unsigned others = 0;
     for (unsigned i = 0, turns = 0; i < count; turns++) {
         TM_STEP();
+        if (turns == 2 &&
+            i < TM_BATCH / 8) /* scattered: take the slabs' cache misses all at once */
+            for (size_t k = i; k < tm_min(count, places); k++)
+                tm_slab_prefetch(blocks[k]);
         uint32_t entry = tm_map_entry(blocks[i]);
         struct tm_segment *segment = tm_entry_segment(entry, blocks[i]);
         if (turns - others == places || arena_at(entry, blocks[i]) != arena)

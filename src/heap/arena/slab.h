@@ -39,6 +39,13 @@ TM_INLINE uint64_t *tm_slab_word(struct tm_slab *slab, size_t word) {
     return (uint64_t *)slab - 1 - word;
 }
 
+/* The end of the granule, which for most blocks is their slab's header and bitmap. */
+TM_INLINE void tm_slab_prefetch(const void *block) {
+    const char *end = tm_align_down(block, TM_GRANULE) + TM_GRANULE;
+    __builtin_prefetch(end - TM_CACHE_LINE, 1);
+    __builtin_prefetch(end - (size_t)2 * TM_CACHE_LINE, 1);
+}
+
 /* Add an empty slab to a class's partial list. False if the arena has no room within reach. */
 bool tm_slab_create(struct tm_arena *arena, unsigned size_class, enum tm_reach reach);
 
