@@ -15,10 +15,13 @@
  * this many times what it has learnt, up to twice its use, so none of that outlasts the use. */
 #define TM_SWING_FACTOR 16
 #define TM_SWING_MOST 2
-/* What is learnt from refaults may lift the peak of use by a share and a constant, and no more:
- * room for a loop whose blocks fall differently each turn, but not for a second working set. */
-#define TM_OVERSHOOT_SHARE 16
+/* What is learnt may lift the peak of use by this much: room for a loop whose blocks fall
+ * differently each turn, but not for a second working set. */
 #define TM_OVERSHOOT_FLOOR (8 * TM_MIB)
+/* A heap that refaults even above that gets a multiple of those bytes, up to a share of the peak.
+ */
+#define TM_SCATTER_SHARE 3
+#define TM_SCATTER_FACTOR 8
 /* An arena reports its idle pages in steps, to keep off the account's cache line. */
 #define TM_REPORT_STEP (128 * TM_KIB)
 
@@ -76,8 +79,6 @@
 #define TM_BATCH 64
 /* and the most slabs or pool blocks that they may be in, since each costs a few cache misses. */
 #define TM_SCATTERED_BATCH 24
-/* Holes beyond the best fit that get a look, in the hope of one that needs no page fault. */
-#define TM_RESIDENT_LOOKS 4
 /* A slab with an eighth of its slots in use, and no more than this many, is worth dissolving. */
 #define TM_SPARSE_MOST 16
 /* Sparse slabs, or holes, are dealt with once they come to this much and this share of an arena. */

@@ -13,30 +13,10 @@ void tm_block_count(struct tm_arena *arena, const void *block, int direction) {
     tm_add(&arena->used, change);
 }
 
-static bool is_resident(char *hole, size_t size, size_t alignment) {
-    return !tm_pages_any_clean(tm_segment_of(hole), tm_tlsf_place(hole, alignment), size);
-}
-
-/* The best fit would take clean pages. If the arena has idle ones, a few larger holes get a look.
- */
-static char *find_resident_beyond(struct tm_arena *arena, char *hole, size_t size,
-                                  size_t alignment) {
-    if (tm_read(&arena->pages.idle) < size + 2 * TM_PREFAULT_BYTES)
-        return NULL;
-    for (unsigned look = 0; look < TM_RESIDENT_LOOKS; look++) {
-        size_t larger = tm_block_size(hole) + TM_ALIGNMENT;
-        hole = larger < TM_BLOCK_MAX ? tm_tlsf_find(&arena->tlsf, larger, alignment) : NULL;
-        if (!hole || is_resident(hole, size, alignment))
-            return hole;
-    }
-    return NULL;
-}
-
 bool tm_block_fits_resident(struct tm_arena *arena, size_t size, size_t alignment) {
     size = tm_block_size_for(size);
     char *hole = tm_tlsf_find(&arena->tlsf, size, alignment);
-    return hole && (is_resident(hole, size, alignment) ||
-                    find_resident_beyond(arena, hole, size, alignment));
+    return hole && !tm_pages_any_clean(tm_segment_of(hole), tm_tlsf_place(hole, alignment), size);
 }
 
 static char *find_hole(struct tm_arena *arena, const struct tm_request *request, size_t size,
@@ -77,18 +57,13 @@ void *tm_block_alloc(struct tm_arena *arena, struct tm_request *request, enum tm
     char *hole = find_hole(arena, request, size, reach);
     if (!hole)
         return NULL;
-    bool resident = is_resident(hole, size, request->alignment);
-    char *better = resident ? NULL : find_resident_beyond(arena, hole, size, request->alignment);
-    hole = better ? better : hole;
     struct tm_segment *segment = tm_segment_of(hole);
     char *block = tm_tlsf_place(hole, request->alignment);
+    if (reach == TM_REACH_RESIDENT && tm_pages_any_clean(segment, block, size))
+        return NULL;
     struct tm_span fresh = {0};
-    if (!resident && !better) {
-        if (reach == TM_REACH_RESIDENT)
-            return NULL;
-        if (request->zeroed)
-            fresh = tm_pages_longest_clean(segment, block, size);
-    }
+    if (request->zeroed)
+        fresh = tm_pages_longest_clean(segment, block, size);
     /* Tags alone touch every page of blocks up to a page, and a slab is written as it is dealt out.
      */
     bool dense = size <= tm_os.page_size + TM_BLOCK_MIN ||

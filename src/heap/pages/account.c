@@ -48,7 +48,7 @@ size_t tm_account_allowance(const struct tm_account *account) {
     size_t used = tm_account_used(account), learnt = tm_read(&account->learnt);
     size_t peak = tm_max(tm_read(&account->peak_used), used);
     learnt += TM_SWING_FACTOR * tm_min(learnt, used / (TM_SWING_FACTOR / TM_SWING_MOST));
-    size_t overshoot = tm_min(learnt, peak / TM_OVERSHOOT_SHARE + TM_OVERSHOOT_FLOOR);
+    size_t overshoot = tm_min(learnt, TM_OVERSHOOT_FLOOR + tm_read(&account->scatter));
     return TM_IDLE_FLOOR + tm_min(used / TM_IDLE_SHARE + learnt, peak - used + overshoot);
 }
 
@@ -72,17 +72,26 @@ void tm_account_add_idle(struct tm_account *account, size_t change) {
     review(account);
 }
 
-/* Only growth up to the last peak can be a refault. */
+/* Only growth up to the last peak can be a refault. Growth beyond it uses up the scatter. */
 void tm_account_grew(struct tm_account *account, size_t bytes) {
     for (struct tm_account *each = account; each; each = each->parent)
         tm_raise(&each->peak_committed, tm_read(&each->committed));
     size_t beyond = tm_min(bytes, tm_less(tm_account_used(account), tm_read(&account->peak_used)));
+    size_t scatter =
+        tm_min(tm_read(&account->scatter), tm_read(&account->peak_used) / TM_SCATTER_SHARE);
+    tm_write(&account->scatter, tm_less(scatter, beyond));
     size_t given_back = tm_read(&account->given_back);
     size_t refault = tm_min(bytes - beyond, given_back);
     tm_write(&account->given_back, given_back - refault);
     size_t learnt = tm_read(&account->learnt) + refault;
     tm_write(&account->learnt, tm_min(learnt, tm_read(&account->peak_committed)));
     review(account);
+}
+
+void tm_account_regrew(struct tm_account *account, size_t bytes) {
+    size_t peak = tm_read(&account->peak_used);
+    if (tm_read(&account->committed) > peak + TM_OVERSHOOT_FLOOR && tm_account_used(account) < peak)
+        tm_add(&account->scatter, TM_SCATTER_FACTOR * tm_min(bytes, tm_read(&account->given_back)));
 }
 
 void tm_account_gave_back(struct tm_account *account, size_t bytes) {
@@ -136,6 +145,7 @@ void tm_account_tick(struct tm_account *account, uint64_t now_ms) {
     size_t learnt = elapsed / 4 < delay ? tm_read(&account->learnt) : 0;
     tm_write(&account->learnt,
              tm_min(learnt, tm_max(learnt / 2, tm_read(&account->interval_idle))));
+    tm_write(&account->scatter, tm_min(tm_read(&account->scatter), tm_read(&account->learnt)));
     tm_write(&account->peak_used, tm_read(&account->interval_used));
     tm_write(&account->interval_at, now);
     tm_write(&account->interval_idle, 0);

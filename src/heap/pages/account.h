@@ -30,6 +30,7 @@ struct tm_account {
 
     tm_counter learnt;                    /* how much was given back and then needed again */
     tm_counter given_back, given_back_at; /* how much of that could still be learnt, and when */
+    tm_counter scatter;                   /* see tm_account_regrew() */
     tm_counter trend;                     /* signed: where large blocks have lately moved */
     /* Of this interval of purge_delay, and the peak of use of it and the one before. */
     tm_counter interval_at, interval_idle, interval_used, peak_used;
@@ -54,6 +55,10 @@ size_t tm_account_room(const struct tm_account *account);
 
 /* The bytes that were just charged have come from the kernel: raise the peaks, and learn. */
 void tm_account_grew(struct tm_account *account, size_t bytes);
+
+/* Before that, for bytes that are the very pages which went back. Above the peak of use, those show
+ * that the heap's blocks scatter, and need more pages than they fill at any one time. */
+void tm_account_regrew(struct tm_account *account, size_t bytes);
 
 /* Idle pages went back that the program may yet miss. */
 void tm_account_gave_back(struct tm_account *account, size_t bytes);

@@ -190,6 +190,9 @@ static TM_NOINLINE bool commit(struct tm_segment *segment, struct range range, s
         return false;
     FOR_EACH_WORD(word, range) { segment->words[word].clean &= ~bits_of(word, range); }
     count_committed(segment, clean);
+    if (range.end <= segment->reached)
+        tm_account_regrew(pages->account, clean);
+    segment->reached = tm_max(segment->reached, range.end);
     tm_account_grew(pages->account, clean);
     tm_headroom_note_growth(clean);
     pages->dense_bytes = dense ? pages->dense_bytes + clean : 0;

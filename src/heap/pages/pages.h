@@ -33,6 +33,7 @@ struct tm_segment {
     bool cold;              /* some of its pages may never have been faulted in */
     atomic_bool warming;    /* the background thread is at that; its release lets the segment go */
     size_t committed, idle; /* bytes that are not clean, and bytes that are idle */
+    size_t reached;         /* no page from this one on has been used yet */
     struct tm_page_word words[];
 };
 
