@@ -103,12 +103,12 @@
 /* One that turns over grows up to this many blocks; beyond, the depot is as quick. */
 #define TM_MAGAZINE_MOST 1024
 /* Nobody can empty a sleeping thread's magazines. So a thread is sure of only this much, */
-#define TM_CACHE_FLOOR (64 * TM_KIB)
+#define TM_CACHE_FLOOR (48 * TM_KIB)
 /* and of this much for each class, so that the first classes cannot starve the others. */
 #define TM_MAGAZINE_FLOOR (2 * TM_KIB)
 /* The rest comes from a budget for all threads, and each arena's depots have another. Each is a
  * constant and a share of the pages in use. */
-#define TM_CACHE_BUDGET (6 * TM_MIB)
+#define TM_CACHE_BUDGET (5 * TM_MIB)
 #define TM_DEPOT_BUDGET (8 * TM_MIB)
 #define TM_CACHE_SHARE 32
 #define TM_DEPOT_SHARE 8
