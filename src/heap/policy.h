@@ -17,7 +17,7 @@
 #define TM_SWING_MOST 2
 /* What is learnt may lift the peak of use by this much: room for a loop whose blocks fall
  * differently each turn, but not for a second working set. */
-#define TM_OVERSHOOT_FLOOR (8 * TM_MIB)
+#define TM_OVERSHOOT_FLOOR (12 * TM_MIB)
 /* A heap that refaults even above that gets a multiple of those bytes, up to a share of the peak.
  */
 #define TM_SCATTER_SHARE 3
@@ -98,6 +98,8 @@
 
 /* Misses that earn a class its magazine, so that a thread that allocates little keeps nothing. */
 #define TM_MISSES_TO_CACHE 16
+/* While so few bytes of a power of two's sizes are in use, rounding them up wastes next to none. */
+#define TM_ROUNDING_FREE (4 * TM_MIB)
 /* A magazine that only fills or only empties moves this much at a time, up to TM_BATCH blocks. */
 #define TM_TRANSFER_BYTES (128 * TM_KIB)
 /* One that turns over grows up to this many blocks; beyond, the depot is as quick. */

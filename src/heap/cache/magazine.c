@@ -22,7 +22,8 @@ static bool set_capacity(struct tm_cache *cache, unsigned c, size_t capacity) {
     size_t after = before + (capacity - capacity_of(cache, c)) * size;
     size_t change = tm_less(after, TM_CACHE_FLOOR) - tm_less(before, TM_CACHE_FLOOR);
     size_t budget = TM_CACHE_BUDGET + tm_account_used(&tm_process_heap.account) / TM_CACHE_SHARE;
-    bool sure = !change || capacity * size <= TM_MAGAZINE_FLOOR;
+    bool alone = tm_heap_arena_count(&tm_process_heap) == 1; /* so there is nobody to share with */
+    bool sure = alone || !change || capacity * size <= TM_MAGAZINE_FLOOR;
     if (after > before &&
         (after > tm_option(thread_cache) || (!sure && tm_read(&lent) + change > budget)))
         return false;
@@ -122,7 +123,8 @@ TM_INLINE void grow(struct tm_cache *cache, unsigned c, struct tm_depot *depot) 
  * them there are, the more reuse it takes: a slow call for each KiB. */
 static bool is_worth_rounding(struct tm_cache *cache, unsigned c, struct tm_depot *depot) {
     unsigned magnitude = tm_log2(tm_class_sizes[c] - 1);
-    size_t live_kib = tm_read(&tm_seat.last->usage.pool[magnitude].bytes) / 8 / TM_KIB;
+    size_t live = tm_read(&tm_seat.last->usage.pool[magnitude].bytes);
+    size_t live_kib = tm_less(live, TM_ROUNDING_FREE) / 8 / TM_KIB;
     return capacity_of(cache, c) || tm_read(&depot->reuses) >= TM_MISSES_TO_CACHE + live_kib;
 }
 
