@@ -103,7 +103,7 @@ unsigned tm_arena_serve(struct tm_arena *arena, struct tm_request *request, enum
             return taken;
     } else if (span >= TM_GLIBC_MAPS_FROM && request->type != TM_INTERNAL &&
                tm_huge_suits(span, request->growing)) {
-        bool at_hand = reach == TM_REACH_RESIDENT && arena->pages.retained_bytes >= span;
+        bool at_hand = arena->pages.retained_bytes >= span;
         return reach == TM_REACH_GROW || at_hand ? take_huge(arena, request) : 0;
     }
     /* Rather than grow, free what sparse slabs hold back. */

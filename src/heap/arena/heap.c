@@ -48,7 +48,7 @@ static bool is_candidate(struct tm_arena *arena, const struct tm_request *reques
     if (reach == TM_REACH_RESIDENT) {
         struct tm_account *account = arena->pages.account;
         size_t spare = tm_read(&arena->pages.committed) - tm_read(&arena->used);
-        bool lends = !tm_read(&arena->threads) || tm_read(&account->given_back) ||
+        bool lends = !tm_read(&arena->threads) || tm_read(&account->tight) ||
                      tm_account_stock(account) || tm_headroom_size();
         spare = lends ? tm_max(spare, tm_read(&arena->pages.idle)) : 0;
         return spare >= tm_max(request->size, TM_BORROW_FROM) || tm_handoff_count(&arena->pending);
@@ -71,7 +71,11 @@ static unsigned ask_around(struct tm_heap *heap, struct tm_request *request, enu
             continue;
         *asked = reach == TM_REACH_GROW;
         tries += (tries < TM_BORROW_TRIES && tm_arena_drain(arena)) || !asks_all;
-        unsigned count = serve(arena, request, reach);
+        /* An arena that is mostly idle may have to go through some clean pages to get at those. */
+        bool ample =
+            reach == TM_REACH_RESIDENT && !tm_headroom_size() &&
+            tm_read(&arena->pages.idle) > tm_read(&heap->account.idle) / 4 + TM_BORROW_FROM;
+        unsigned count = serve(arena, request, ample ? TM_REACH_MAPPED : reach);
         if (count || (tries == TM_BORROW_TRIES && !asks_all)) {
             tm_seat.lender = index + !count;
             return count;
@@ -108,8 +112,9 @@ unsigned tm_heap_serve(struct tm_heap *heap, struct tm_request *request) {
     unsigned count = 0;
     if (TM_LIKELY(home && tm_arena_try(home))) {
         /* Threads that work in turn would fault in what the next one makes the heap give back. */
-        bool refault = tm_read(&heap->account.given_back) &&
-                       tm_read(&heap->account.idle) > tm_read(&home->pages.idle) + TM_BORROW_FROM;
+        bool refault =
+            tm_read(&heap->account.tight) &&
+            tm_read(&heap->account.idle) > 2 * tm_read(&home->pages.idle) + TM_BORROW_FROM;
         count = drain_and_serve(home, request, refault ? TM_REACH_RESIDENT : TM_REACH_MAPPED);
     }
     return TM_LIKELY(count) ? count : serve_elsewhere(heap, home, request);

@@ -62,7 +62,11 @@ static void review(struct tm_account *account) {
     if (tm_headroom_size())
         idle = tm_less(idle + tm_read(&account->given_back),
                        tm_headroom_size() / TM_KEPT_MOVING + used / TM_KEPT_SHARE);
-    bool over = idle > tm_account_allowance(account) && tm_option(purge_delay) != TM_NEVER;
+    size_t allowance = tm_account_allowance(account);
+    bool over = idle > allowance && tm_option(purge_delay) != TM_NEVER;
+    bool tight = idle + TM_IDLE_FLOOR / 2 > allowance || tm_read(&account->given_back);
+    if (tight != tm_read(&account->tight))
+        tm_write(&account->tight, tight);
     if (over != tm_read(&account->over))
         tm_write(&account->over, over);
 }

@@ -21,6 +21,7 @@ struct tm_account {
     struct tm_stock *_Atomic stock; /* set once: release, for tm_account_stock() */
     tm_counter limit;
     tm_counter over;   /* 1: idle was above the allowance at its last change */
+    tm_counter tight;  /* 1: a clean page would likely be a refault, or make another go back */
     tm_counter now_ms; /* low bits of the time at the last tm_account_tick() */
 
     /* A child's pages count as its parent's too, and there as used. */
