@@ -65,6 +65,7 @@ static void a_slab_catches_a_double_free_that_the_mark_missed(void) {
 static void give_in_one_batch(void *blocks) { tm_arena_give(blocks, 3); }
 
 static void a_run_of_pool_blocks_still_shows_a_second_free(void) {
+    skip_if(TM_ANNOTATED, "a memory checker hides the tags");
     set_option("thread_cache", "0");
     char **blocks = (char **)gather(3000, 50).blocks;
     assert_ptr_equal(blocks[40] + tm_block_size(blocks[40]), blocks[41]);

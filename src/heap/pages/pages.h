@@ -29,7 +29,9 @@ struct tm_segment {
     size_t bytes;
     struct tm_run run;
     enum tm_page_advice advice;
-    bool pinned;            /* stays resident: none of its pages is ever clean or idle */
+    /* It stays resident: none of its pages is ever clean or idle. Set under the lock. Atomic for
+     * tm_pages_restore(), which is right with either value, so it pairs with nothing. */
+    atomic_bool pinned;
     bool cold;              /* some of its pages may never have been faulted in */
     atomic_bool warming;    /* the background thread is at that; its release lets the segment go */
     size_t committed, idle; /* bytes that are not clean, and bytes that are idle */
