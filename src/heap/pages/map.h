@@ -52,8 +52,13 @@ TM_INLINE size_t tm_map_index_of(const void *p) {
 }
 
 TM_INLINE tm_map_slot *tm_map_slot_of(const void *p) {
+#ifdef __SANITIZE_THREAD__ /* it takes a compare-and-swap that fails for a write */
+    uintptr_t leaf = __atomic_load_n(tm_map_root_of(p), __ATOMIC_RELAXED);
+#else
+    uintptr_t leaf = *tm_map_root_of(p);
+#endif
     return (tm_map_slot *)((uintptr_t)tm_map.empty +
-                           (*tm_map_root_of(p) + tm_map_index_of(p)) * sizeof(tm_map_slot));
+                           (leaf + tm_map_index_of(p)) * sizeof(tm_map_slot));
 }
 
 TM_INLINE uint32_t tm_map_load(const void *p, memory_order order) {
